@@ -1,0 +1,155 @@
+"""Turn terms into columns of floats, in the same way for the sample and for new data."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ivqravg.columns import Values, as_categorical, is_missing, label, listing
+from ivqravg.errors import DataWarning, warn
+
+MAX_CELLS = 2_000_000_000
+MAX_COLUMNS = 5_000
+
+Term = tuple[str, ...]  # the names of the variables that are multiplied; () is the intercept
+Levels = Mapping[str, Sequence[str]]  # of each categorical variable, the reference first
+Block = dict[str, int | None]  # each variable's first level with a dummy; None if it is numeric
+
+
+class Column(NamedTuple):
+    """A product of numeric variables and of dummies, given as (variable, level or None)."""
+
+    name: str
+    factors: tuple[tuple[str, int | None], ...]
+
+
+def check_size(rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise ValueError(
+            f"The design would have {rows:,} rows and {columns:,} columns, and the limits are "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer rows or terms, and look "
+            "for a text or categorical column with very many levels."
+        )
+
+
+def plan(terms: Iterable[Term], levels: Levels, spanned: set[frozenset[str]]) -> list[Block]:
+    """Choose dummies that add nothing already ``spanned``, to which the terms are added."""
+    return [block for term in terms for block in _plan_term(term, levels, spanned)]
+
+
+def _plan_term(term: Term, levels: Levels, spanned: set[frozenset[str]]) -> list[Block]:
+    categorical = [name for name in term if name in levels]
+    if not categorical:
+        spanned.add(frozenset(term))
+        return [dict.fromkeys(term)]
+    # A term spans one block for each subset of its categoricals, without their reference levels.
+    subsets: list[Block] = [
+        {name: 1 if name in subset else None for name in term if name in subset + numeric}
+        for numeric in [tuple(name for name in term if name not in levels)]
+        for size in range(len(categorical) + 1)
+        for subset in combinations(categorical, size)
+    ]
+    blocks = [block for block in subsets if frozenset(block) not in spanned]
+    spanned.update(map(frozenset, blocks))
+    # Two blocks that differ by one categorical are one block with all of its levels.
+    for name in categorical:
+        for block in [block for block in blocks if name not in block]:
+            if (twin := {**block, name: 1}) in blocks:
+                blocks[blocks.index(twin)][name] = 0
+                blocks.remove(block)
+    return blocks or subsets[-1:]  # a repeated term is left for the rank check to report
+
+
+def _dummies(levels: Sequence[str], first: int) -> range:
+    # A lone level keeps its dummy, so that the rank check reports it as constant.
+    return range(min(first, len(levels) - 1), len(levels))
+
+
+def width(block: Block, levels: Levels) -> int:
+    """The number of columns that ``expand`` gives, without making them."""
+    return prod(len(_dummies(levels[v], first)) for v, first in block.items() if first is not None)
+
+
+def expand(block: Block, levels: Levels) -> Iterator[Column]:
+    """The columns of a block, named as formulaic names them."""
+    if levels.keys().isdisjoint(block):
+        yield Column(":".join(block), tuple(block.items()))
+        return
+    choices: list[list[tuple[str, tuple[str, int | None]]]] = [
+        [(name, (name, None))]
+        if first is None
+        else [
+            (f"{name}[{'T.' * first}{levels[name][j]}]", (name, j))
+            for j in _dummies(levels[name], first)
+        ]
+        for name, first in block.items()
+    ]
+    for choice in product(*reversed(choices)):
+        names, factors = zip(*reversed(choice), strict=True)
+        yield Column(":".join(names), factors)
+
+
+def fill(columns: Sequence[Column], values: Mapping[str, Values], n: int) -> NDArray[np.float64]:
+    """A new matrix of the columns, each contiguous in memory."""
+    matrix = np.ones((len(columns), n))
+    with np.errstate(all="ignore"):
+        for out, column in zip(matrix, columns, strict=True):
+            for name, level in column.factors:
+                out *= values[name] if level is None else values[name].codes == level  # type: ignore[union-attr]
+    return matrix.T
+
+
+def check_finite(columns: Sequence[Column], finite: NDArray[np.bool_]) -> None:
+    if not finite.all():
+        raise ValueError(
+            f"{columns[int(finite.argmin())].name!r} has infinite values, as log(0) and division "
+            "by zero give. Drop those rows or make the values missing."
+        )
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How the regressors were coded, so that new data can be coded alike."""
+
+    columns: tuple[Column, ...]
+    levels: Levels
+    constant: str | None  # the user's column that became the intercept
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for column in self.columns for name, _ in column.factors))
+
+    def apply(self, values: Mapping[str, Values], index: pd.Index) -> pd.DataFrame:
+        check_size(len(index), len(self.columns))
+        values = {name: self._recode(name, values[name]) for name in self.variables}
+        gaps = {name: gap for name in values if (gap := is_missing(values[name])).any()}
+        missing = np.any([np.zeros(len(index), dtype=bool), *gaps.values()], axis=0)
+        matrix = fill(self.columns, values, len(index))
+        check_finite(self.columns, np.isfinite(matrix).all(axis=0, where=~missing[:, None]))
+        if gaps:
+            matrix[missing] = np.nan
+            warn(
+                f"{missing.sum()} of the {len(index)} new rows have a missing value in "
+                f"{listing(gaps)}, so their predictions are NaN.",
+                DataWarning,
+            )
+        return pd.DataFrame(matrix, index, [column.name for column in self.columns])
+
+    def _recode(self, name: str, values: Values) -> Values:
+        if name not in self.levels:
+            return values
+        found = as_categorical(values).remove_unused_categories()
+        labels = [label(level) for level in found.categories]
+        code = {level: j for j, level in enumerate(self.levels[name])}
+        if unseen := [level for level in labels if level not in code]:
+            raise ValueError(
+                f"{name!r} has levels that the model was not fitted on: {listing(unseen)}. "
+                f"Use only {listing(code)}."
+            )
+        codes = np.array([code[level] for level in labels] + [-1])
+        return pd.Categorical.from_codes(codes[found.codes], range(len(code)))
