@@ -47,17 +47,17 @@ def _plan_term(term: Term, levels: Levels, spanned: set[frozenset[str]]) -> list
     if not categorical:
         spanned.add(frozenset(term))
         return [dict.fromkeys(term)]
+    numeric = tuple(name for name in term if name not in levels)
     # A term spans one block for each subset of its categoricals, without their reference levels.
     subsets: list[Block] = [
         {name: 1 if name in subset else None for name in term if name in subset + numeric}
-        for numeric in [tuple(name for name in term if name not in levels)]
         for size in range(len(categorical) + 1)
         for subset in combinations(categorical, size)
     ]
     blocks = [block for block in subsets if frozenset(block) not in spanned]
     spanned.update(map(frozenset, blocks))
     # Two blocks that differ by one categorical are one block with all of its levels.
-    for name in categorical:
+    for name in reversed(categorical):
         for block in [block for block in blocks if name not in block]:
             if (twin := {**block, name: 1}) in blocks:
                 blocks[blocks.index(twin)][name] = 0
@@ -72,7 +72,7 @@ def _dummies(levels: Sequence[str], first: int) -> range:
 
 def width(block: Block, levels: Levels) -> int:
     """The number of columns that ``expand`` gives, without making them."""
-    return prod(len(_dummies(levels[v], first)) for v, first in block.items() if first is not None)
+    return prod([len(_dummies(levels[v], j)) for v, j in block.items() if j is not None])
 
 
 def expand(block: Block, levels: Levels) -> Iterator[Column]:
@@ -100,7 +100,8 @@ def fill(columns: Sequence[Column], values: Mapping[str, Values], n: int) -> NDA
     with np.errstate(all="ignore"):
         for out, column in zip(matrix, columns, strict=True):
             for name, level in column.factors:
-                out *= values[name] if level is None else values[name].codes == level  # type: ignore[union-attr]
+                variable = values[name]
+                out *= variable if isinstance(variable, np.ndarray) else variable.codes == level
     return matrix.T
 
 
@@ -130,7 +131,7 @@ class Coding:
         gaps = {name: gap for name in values if (gap := is_missing(values[name])).any()}
         missing = np.any([np.zeros(len(index), dtype=bool), *gaps.values()], axis=0)
         matrix = fill(self.columns, values, len(index))
-        check_finite(self.columns, np.isfinite(matrix).all(axis=0, where=~missing[:, None]))
+        check_finite(self.columns, np.all(np.isfinite(matrix) | missing[:, None], axis=0))
         if gaps:
             matrix[missing] = np.nan
             warn(

@@ -40,11 +40,9 @@ def lookup(data: pd.DataFrame, name: str) -> pd.Series:
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    """A DataFrame from one, from a mapping of columns or of numbers, or from one of its rows."""
+    """A DataFrame from one, or from a mapping of names to columns or to single values."""
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, pd.Series):
-        return data.to_frame() if isinstance(data.name, str) else data.to_frame().T
     if not isinstance(data, Mapping):
         raise ValueError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
     return pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
@@ -124,7 +122,9 @@ def as_values(column: Any, name: str, *, labels: bool = False) -> Values:
         raise ValueError(f"{name!r} has type {column.dtype}. Convert it to numbers or categories.")
     try:
         return as_numbers(column, name)
-    except ValueError:
+    except ValueError as error:
+        if error.__cause__:  # cells that cannot be labels either, such as lists
+            raise
         values = as_categorical(column)
         numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(str(v))) for v in values.categories])
         if not labels and max(numeric.mean(), numeric[values.dropna().codes].mean()) > 0.5:
@@ -136,8 +136,9 @@ def as_numbers(column: Any, name: str) -> NDArray[np.float64]:
     """Floats, or an error that quotes a cell which is not a number."""
     if column.dtype.kind in "biuf":
         return np.asarray(as_values(column, name))
+    column = pd.Series(column).astype(object)
     try:
-        codes, cells = pd.factorize(pd.Series(column).astype(object))
+        codes, cells = pd.factorize(column)
     except TypeError as error:
         raise ValueError(f"{name!r} must hold one number or label per row.") from error
     numbers = np.full(len(cells) + 1, np.nan)  # the last is for the code of a missing cell, -1

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from ivqravg import coding, columns, rank
 from ivqravg.coding import Coding, Column, Term
 from ivqravg.columns import Mask, Values, listing
-from ivqravg.errors import DataWarning, IdentificationError, warn
 
 Array = NDArray[np.float64]
 Encoder = Callable[[Any], pd.DataFrame]  # new data -> the columns of Design.x
@@ -52,11 +51,11 @@ def from_arrays(
     given = {"exog": exog, "endog": endog, "instruments": instruments}
     controls, endogenous, excluded = (columns.split(data, role) for role, data in given.items())
     regressors = controls + endogenous
-    coding.check_size(len(y), 1 + len(regressors) + len(excluded))
     tables = [data for data in (dependent, *given.values()) if isinstance(data, pd.DataFrame)]
     weights, clusters = read_sampling(
         weights, clusters, tables, [(outcome, y), *regressors, *excluded]
     )
+    coding.check_size(len(y), 1 + len(regressors) + len(excluded))
     _check_unique(name for name, _ in regressors)
     values = {name: columns.as_values(column, name) for name, column in regressors}
     for j, (name, column) in enumerate(excluded):
@@ -88,9 +87,11 @@ def _name_columns(data: Any, names: list[str], constant: str | None) -> pd.DataF
     """Name new columns by position, whether or not they include the constant."""
     short = [name for name in names if name != constant]
     full = names if constant else ["Intercept", *names]
+    if isinstance(data, pd.Series) and data.name in names:
+        return data.to_frame()
+    if isinstance(data, pd.Series) and any(name in data.index for name in names):
+        return data.to_frame().T  # a row of a table
     if np.ndim(data) == 1 and len(short) > 1:
-        if isinstance(data, pd.Series) and set(short) <= set(data.index):
-            return data.to_frame().T
         data = [list(data)]  # one observation
     found = [column for _, column in columns.split(data, "new_data")]
     if len(found) == len(short):
@@ -182,7 +183,7 @@ def build(
     # In this order the instrument matrix is a slice, which saves copying the largest array.
     every = [*controls, *excluded, *endogenous, Column(outcome, ((outcome, None),))]
     matrix = coding.fill(every, values, n)
-    exog, instruments, endog, constant = _select(
+    exog, instruments, endog, constant = rank.select(
         matrix, every, len(controls), len(excluded), weights
     )
     _check_unique(every[j].name for j in exog + endog)
@@ -213,67 +214,6 @@ def _choose_columns(
     found = [[c for block in part for c in coding.expand(block, levels)] for part in blocks]
     found[0].insert(0, Column("Intercept", ()))
     return found
-
-
-def _select(
-    matrix: Array, every: list[Column], n_exog: int, n_excluded: int, weights: Array | None
-) -> tuple[list[int], list[int], list[int], str | None]:
-    """Positions of the controls, instruments and endogenous to keep, and the user's constant."""
-    exog, instruments = list(range(1, n_exog)), list(range(n_exog, n_exog + n_excluded))
-    endog = list(range(n_exog + n_excluded, len(every) - 1))
-
-    def names(positions: Iterable[int]) -> str:
-        return listing(every[j].name for j in positions)
-
-    if instruments and not endog:
-        raise ValueError("There are instruments but no endogenous regressor. Give both or neither.")
-    low, high = matrix.min(axis=0), matrix.max(axis=0)
-    coding.check_finite(every, np.isfinite(low) & np.isfinite(high))
-    gram = rank.correlations(matrix, low, high, weights)
-    varies = (gram.diagonal() > 0).tolist()
-    if not varies[-1]:
-        raise ValueError(f"The outcome {names([-1])} is constant, so there is nothing to explain.")
-    needed = 2 + sum(varies[:n_exog]) + max(sum(varies[j] for j in instruments), len(endog))
-    if len(matrix) < needed:
-        raise ValueError(
-            f"Too few rows: {len(matrix)} are usable and the model needs at least {needed}. "
-            "Use more data or fewer terms."
-        )
-    if (copies := np.flatnonzero(np.abs(gram[-1, :-1]) > 1 - 1e-14)).size:
-        raise ValueError(
-            f"The outcome {names([-1])} is also on the right-hand side, as {names(copies)}, "
-            "perhaps in other units. Remove it."
-        )
-
-    constant = None
-    for j in exog:
-        if not varies[j] and low[j] != 0 and every[j].factors == ((every[j].name, None),):
-            constant = every[j].name
-            exog.remove(j)
-            break
-    kept = rank.independent(gram, exog + instruments)
-    dropped = sorted({*exog, *instruments} - {*kept})
-    exog, instruments = [j for j in kept if j < n_exog], [j for j in kept if j >= n_exog]
-    if redundant := sorted({*endog} - {*rank.independent(gram, exog + endog)}):
-        raise IdentificationError(
-            f"The endogenous regressor {names(redundant)} is constant, or collinear with the "
-            "controls or the other endogenous regressors. Remove it or the columns it repeats."
-        )
-    note = f"Dropped {names(dropped)}: constant, or collinear with earlier columns."
-    if len(instruments) < len(endog):
-        raise IdentificationError(
-            f"Too few instruments: {len(instruments)} for the {len(endog)} endogenous "
-            f"{names(endog)}. Give at least one excluded instrument for each."
-            + (f" {note}" if dropped else "")
-        )
-    if endog and not rank.identified(gram, exog, endog, instruments):
-        raise IdentificationError(
-            f"The rank condition fails: given the controls, the instruments {names(instruments)} "
-            f"are uncorrelated with {names(endog)} or a combination of them. Use other instruments."
-        )
-    if dropped:
-        warn(note, DataWarning)
-    return [0, *exog], instruments, endog, constant
 
 
 def _check_unique(names: Iterable[str]) -> None:

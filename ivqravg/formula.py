@@ -25,7 +25,7 @@ from formulaic.utils.sentinels import UNSET
 from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
 from ivqravg import columns
-from ivqravg.coding import Coding
+from ivqravg.coding import Coding, check_size
 from ivqravg.columns import Mask, Values
 from ivqravg.design import Design, Encoder, build, read_sampling, usable_rows
 
@@ -76,7 +76,8 @@ class _Factor:
             return sources
         series = {name: pd.Series(values, copy=True) for name, values in sources.items()}
         functions = {name: _on_rows(TRANSFORMS[name], rows) for name in _LEARNED}
-        scope = {**TRANSFORMS, **functions, "C": _categorical, "Q": series.__getitem__, **series}
+        functions |= {"C": partial(_categorical, not self.names), "Q": series.__getitem__}
+        scope = TRANSFORMS | functions | series
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # NaN and inf are handled later
@@ -111,14 +112,16 @@ def from_formula(
     """The design of a formula, and the encoder of new data."""
     outcome, terms, factors = _parse(formula)
     data = columns.as_table(data)
+    check_size(len(data), 1 + sum(map(len, terms)))
     weights, clusters = read_sampling(weights, clusters, [data], [("data", data)])
     values: dict[str, Values] = {}
     for factor in (outcome, *factors.values()):
         values |= factor.learn(data)
     if learners := [factor for factor in (outcome, *factors.values()) if factor.state]:
         rows, _ = usable_rows(list(values.values()), weights, clusters)
-        for factor in learners if rows.any() and not rows.all() else ():
-            values |= factor.learn(data, rows)
+        if rows.any() and not rows.all():  # learn again, from only the rows that will be fitted
+            for factor in learners:
+                values |= factor.learn(data, rows)
     _check_outcome(outcome, factors.values())
     y = columns.as_numbers(values.pop(outcome.text), outcome.text)
     expanded = [
@@ -142,7 +145,8 @@ def _check_outcome(outcome: _Factor, factors: Iterable[_Factor]) -> None:
     for factor in factors:
         # A lag of the outcome is a fair regressor, and so is x for the outcome I(y - x).
         reuses = outcome.numeric.keys() <= factor.numeric.keys()
-        if reuses and not re.search(r"\b(lag|shift)\(", factor.text) or factor == outcome:
+        lagged = re.search(r"\b(lag|shift)\(", factor.text) and factor.text != outcome.text
+        if reuses and not lagged:
             raise ValueError(
                 f"The outcome {outcome.text!r} is also on the right-hand side, in "
                 f"{factor.text!r}. Remove it."
@@ -171,7 +175,8 @@ def _parse(formula: str) -> tuple[_Factor, list[list[tuple[str, ...]]], dict[str
 def _parse_terms(formula: str) -> list[list[Any]]:
     """formulaic's terms for the outcome, controls, endogenous regressors and instruments."""
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
-    root: Any = parser.get_ast(_CARET.sub(lambda match: match[1] or "**", formula))
+    formula = _CARET.sub(lambda match: match[1] or "**", formula)
+    root: Any = parser.get_ast(formula)
     if not isinstance(root, ASTNode) or root.operator.symbol != "~" or root.operator.arity != 2:
         raise ValueError("it has no outcome")
     brackets, pending = [], [root]
@@ -186,6 +191,8 @@ def _parse_terms(formula: str) -> list[list[Any]]:
                 if arg.operator.symbol == "~":
                     brackets.append(arg)
                     args[j] = Token(_BRACKETS, kind="name")
+    if list(parser.get_tokens(formula)).count(Token("[", kind="context")) > len(brackets):
+        raise ValueError("a bracket needs '~' before the instruments")
     if len(brackets) > 1:
         raise ValueError("all endogenous regressors belong in one bracket, as in [d + e ~ z + w]")
     sides = [list(side.to_terms()) for node in (root, *brackets) for side in node.args]
@@ -200,7 +207,7 @@ def _power_of_variable(node: Any) -> Any:
     if not isinstance(node, ASTNode) or node.operator.symbol != "**":
         return node
     base, power = node.args
-    if not isinstance(power, Token) or isinstance(base, ASTNode) and len(base.to_terms()) < 2:
+    if not isinstance(power, Token) or (isinstance(base, ASTNode) and len(base.to_terms()) < 2):
         raise ValueError("this power belongs inside I(), as in I((a * b)**-2)")
     if isinstance(base, ASTNode):
         return node
@@ -219,16 +226,20 @@ def _names_in(code: str) -> tuple[list[str], set[str]]:
     return used, {ast.unparse(function) for function in calls}
 
 
-def _categorical(column: Any, contrasts: Any = None, *, levels: Any = None) -> pd.Categorical:
+def _categorical(
+    is_sample: bool, column: Any, contrasts: Any = None, *, levels: Any = None
+) -> pd.Categorical:
     """``C()``: a categorical whose first level is the reference."""
     values = columns.as_categorical(column)
-    if contrasts not in (None, TreatmentContrasts) and type(contrasts) is not TreatmentContrasts:
+    if not (contrasts is None or type(contrasts) is TreatmentContrasts):
         raise ValueError("only dummy coding is supported, as in C(g, Treatment('reference'))")
     order = list(values.categories if levels is None else levels)
     if unlisted := set(values.dropna().unique()) - set(order):
         raise ValueError(f"levels= leaves out {columns.listing(sorted(unlisted, key=str))}")
     if (reference := getattr(contrasts, "base", UNSET)) is not UNSET:
         order.sort(key=lambda level: columns.label(level) != columns.label(reference))
+        if is_sample and columns.label(order[0]) != columns.label(reference):
+            raise ValueError(f"the reference {reference!r} is not among {columns.listing(order)}")
     return values.set_categories(order)
 
 
