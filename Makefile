@@ -1,0 +1,45 @@
+# CONTRIBUTING.md explains each target. PYTHON is used once, to make .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+# The work is parallel by process, and the number of BLAS threads can move a last digit.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+export VECLIB_MAXIMUM_THREADS := 1
+
+.PHONY: book test check-site notebooks student replicate
+
+book: $(INSTALLED)
+	$(BIN)/python -m tools.build_book
+
+test: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist loadfile --nbval --nbval-current-env notebooks
+
+check-site: $(INSTALLED)
+	$(BIN)/pytest -n 2 tests/test_site.py
+
+notebooks: $(INSTALLED)
+	$(BIN)/python -m tools.run_notebooks $(ARGS)
+
+student: $(INSTALLED)
+	$(BIN)/python -m tools.student_copies $(ARGS)
+
+replicate: $(INSTALLED)
+	$(BIN)/python -m ivqravg.simulation $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or later is needed. Name one: make PYTHON=python3.12"; exit 1; }
+	$(PYTHON) -m venv .venv
+
+# Matplotlib builds its font cache here, or a notice about it would land in a notebook's output.
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[book,test,dask]"
+	$(BIN)/python -c "import matplotlib.font_manager"
+	touch $@

@@ -1,0 +1,53 @@
+title: Averaging IV Quantile Regression
+author: the ivqravg contributors
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [".*", _build]
+
+execute:
+  # tools/build_book.py runs the notebooks first, two at a time, which Sphinx cannot.
+  execute_notebooks: "off"
+
+parse:
+  myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath]
+
+repository:
+  url: "" # the default is Jupyter Book's own
+
+bibtex_bibfiles: [book/references.bib]
+
+sphinx:
+  recursive_update: true
+  config:
+    # The whole list, so as to leave out Thebe, whose script throws an error on every page.
+    extensions:
+      - sphinx_togglebutton
+      - sphinx_copybutton
+      - myst_nb
+      - jupyter_book
+      - sphinx_comments # unused, but Jupyter Book always sets its options
+      - sphinx_external_toc
+      - sphinx_design
+      - sphinx_book_theme
+      - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
+      - sphinx-mathjax-offline
+      - sphinx_exercise
+      - sphinx_proof
+      - sphinxcontrib.bibtex
+    language: en
+    html_theme_options:
+      use_download_button: true
+    myst_heading_anchors: 3
+    bibtex_default_style: plain
+    bibtex_reference_style: author_year
+    mathjax3_config:
+      tex:
+        # Make a mistyped command an error, which the site check sees, and not just red text.
+        packages: { "[-]": [noundefined] }
+    autodoc_member_order: bysource
+    autodoc_typehints: none # array aliases expand to lines of noise
+    napoleon_use_ivar: true # or a dataclass's fields are described twice
+    # The build uses no network, so other libraries' types cannot be linked. Ours must resolve.
+    nitpick_ignore_regex:
+      - ["py:(class|obj|exc)", '(?!ivqravg\.).*']

@@ -1,0 +1,133 @@
+"""The built site in Chromium, with no network. Run `make book`, then `make check-site`.
+
+IVQRAVG_SITE names another folder of HTML, such as a preview.
+"""
+
+import os
+import re
+import shutil
+import threading
+from functools import cache, partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import unquote, urldefrag
+
+import pytest
+from bs4 import BeautifulSoup
+from playwright.sync_api import expect, sync_playwright
+
+from tools.build_book import contents
+from tools.chapters import ROOT
+
+SITE = Path(os.environ.get("IVQRAVG_SITE", ROOT / "_build" / "html")).resolve()
+PAGES = [page.with_suffix(".html").as_posix() for page in contents()]
+WIDTHS = {"desktop": 1366, "phone": 375}
+
+# Something wide may scroll in a box that fits. It may not stick out, or be cut off.
+TOO_WIDE = """() => {
+    const article = document.querySelector("article.bd-article");
+    const edge = article.getBoundingClientRect().right + 1;
+    const fits = e => e.getBoundingClientRect().right <= edge;
+    const scrolls = e => ["auto", "scroll"].includes(getComputedStyle(e).overflowX);
+    const boxed = e => e !== article && ((scrolls(e) && fits(e)) || boxed(e.parentElement));
+    return [...article.querySelectorAll("table, pre, img, code, mjx-math")]
+        .filter(e => !e.closest(".margin") && !fits(e) && !boxed(e))
+        .map(e => e.outerHTML.slice(0, 200));
+}"""
+
+
+class QuietHandler(SimpleHTTPRequestHandler):
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture(scope="module")
+def address():
+    assert (SITE / "index.html").exists(), "build the site first: make book"
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(QuietHandler, directory=SITE)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}/"
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])
+    program = next(filter(None, found), None)
+    assert program, "install Chromium, and put it on PATH"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=["--disable-quic"])
+
+
+@pytest.fixture(params=WIDTHS)
+def page(request, browser, address):
+    """A tab that fails its test on a script error, a missing file or a request to elsewhere."""
+    page = browser.new_page(viewport={"width": WIDTHS[request.param], "height": 800})
+    faults = []
+
+    def block(route):
+        faults.append(f"needs the network: {route.request.url}")
+        route.abort()
+
+    page.route(re.compile(f"^(?!{re.escape(address)})"), block)
+    page.on("response", lambda got: got.status >= 400 and faults.append(f"missing: {got.url}"))
+    page.on("pageerror", lambda error: faults.append(f"script error: {error}"))
+    yield page
+    page.close()
+    assert faults == []
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_page(page, address, name):
+    page.goto(address + name)
+    if page.locator("article .math").count():
+        page.wait_for_function("window.MathJax?.startup?.promise !== undefined")
+        page.evaluate("MathJax.startup.promise.then(() => null)")
+    assert page.locator("mjx-merror").all_text_contents() == []
+    assert page.locator("article .math:not(:has(mjx-container))").all_text_contents() == []
+
+    for solution in page.locator("div.solution").all():
+        expect(solution).to_contain_class("toggle-hidden")
+        closed = solution.bounding_box()["height"]
+        solution.locator("> .admonition-title").click()
+        expect(solution).not_to_contain_class("toggle-hidden")
+        page.wait_for_function(
+            "([e, height]) => e.offsetHeight > height + 10", arg=[solution.element_handle(), closed]
+        )
+
+    page.evaluate("document.querySelectorAll('article details').forEach(e => e.open = true)")
+    assert page.evaluate(TOO_WIDE) == []
+    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
+    assert page.evaluate("[...document.images].filter(i => !i.naturalWidth).map(i => i.src)") == []
+
+
+def test_search_finds_kato(page, address):
+    page.goto(address + PAGES[0])
+    page.locator("button.search-button__button:visible").first.click()
+    page.locator("input[type=search]:visible").fill("Kato")
+    page.keyboard.press("Enter")
+    expect(page.locator("#search-results a[href*=kato_bandwidth]").first).to_be_visible()
+
+
+@cache
+def parse(path):
+    return BeautifulSoup(path.read_text(encoding="utf-8"), "html.parser")
+
+
+@cache
+def anchors(path):
+    return {element["id"] for element in parse(path).select("[id]")}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_and_anchors(name):
+    here = SITE / name
+    links = {link["href"] for link in parse(here).select("a[href]")}
+    for link in links:
+        if not link.startswith(("http:", "https:", "mailto:")):
+            file, anchor = map(unquote, urldefrag(link))
+            target = (here.parent / file).resolve() if file else here
+            assert target.is_file(), link
+            assert not anchor or anchor in anchors(target), link
+    if name.startswith("notebooks/"):
+        assert f"../_sources/{name.removesuffix('.html')}.ipynb" in links, "no download button"

@@ -1,0 +1,79 @@
+"""Execute the notebooks and build the book, or preview some pages from their stored output.
+
+Both work on a copy, so that fresh timings and images never show up as changes in git.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import yaml
+
+from tools.chapters import ROOT, sources
+from tools.run_notebooks import run_all
+
+
+def contents():
+    """Every page of the book, as a path from the top folder."""
+    toc = yaml.safe_load((ROOT / "_toc.yml").read_text(encoding="utf-8"))
+    files = [toc["root"], *(entry["file"] for part in toc["parts"] for entry in part["chapters"])]
+    return [Path(file) if file.endswith(".ipynb") else Path(f"{file}.md") for file in files]
+
+
+def copy_sources(build):
+    """Start afresh, since Sphinx warns only about the pages that it reads again."""
+    for folder in ["source", "html", ".doctrees"]:
+        shutil.rmtree(build / folder, ignore_errors=True)
+    copy = build / "source"
+    (copy / "notebooks").mkdir(parents=True)
+    for folder in ["book", "_static"]:
+        shutil.copytree(ROOT / folder, copy / folder)
+    for file in ["_config.yml", "_toc.yml"]:
+        shutil.copy(ROOT / file, copy)
+    return copy
+
+
+def keep_only(names, copy):
+    """Reduce every other page to a title, which keeps chapter numbers and links to pages."""
+    pages = contents()
+    wanted = {Path("book/references.md")}
+    for name in names:
+        matches = [page for page in pages if page.stem.startswith(Path(name).stem)]
+        if not matches or not all((ROOT / page).exists() for page in matches):
+            sys.exit(f"{name!r} is not in _toc.yml, or its .md or .ipynb is not written yet.")
+        wanted.update(matches)
+    for page in pages:
+        title = f"# {page.stem.replace('_', ' ')}\n"
+        if page in wanted:
+            shutil.copy(ROOT / page, copy / page)
+        elif page.suffix == ".md":
+            (copy / page).write_text(title)
+        else:
+            cells = [nbformat.v4.new_markdown_cell(title)]
+            nbformat.write(nbformat.v4.new_notebook(cells=cells), copy / page)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="pages to preview, such as 04 or notation")
+    parser.add_argument("--out", type=Path, default=ROOT, help="the site goes in OUT/_build/html")
+    args = parser.parse_args()
+
+    copy = copy_sources(args.out / "_build")
+    if args.names:
+        keep_only(args.names, copy)
+    else:
+        run_all(sources(), copy / "notebooks")
+
+    # A preview must not fail on a reference into a page that it left out.
+    strict = [] if args.names else ["-W", "--keep-going"]
+    program = Path(sys.executable).with_name("jupyter-book")
+    command = [program, "build", copy, "--path-output", args.out, "-q", "-n", *strict]
+    sys.exit(subprocess.run(command).returncode)
+
+
+if __name__ == "__main__":
+    main()

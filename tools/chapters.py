@@ -1,0 +1,68 @@
+"""Find and read chapters: what the scripts and the notebook tests share."""
+
+import hashlib
+import json
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+NOTEBOOKS = ROOT / "notebooks"
+
+# This machine's folders, and the usual ones of whichever machine wrote a stored output.
+_FOLDERS = [ROOT, sys.prefix, tempfile.gettempdir(), "/home", "/Users", "/root", "/var/folders"]
+LOCAL_PATH = re.compile(
+    "|".join(rf"(?<![\w.]){re.escape(str(folder))}[/\\]\S*" for folder in _FOLDERS)
+    + r"|\S*site-packages\S*|[A-Z]:\\+Users\S*"
+)
+
+
+def sources(names=()):
+    """The chapters' .py files: all of them, or those that start with a name such as ``04``."""
+    every = sorted(NOTEBOOKS.glob("[0-9][0-9]_*.py"))
+    chosen = set()
+    for name in names:
+        matches = [path for path in every if path.stem.startswith(Path(name).stem)]
+        if not matches:
+            sys.exit(f"No chapter in notebooks/ starts with {name!r}.")
+        chosen.update(matches)
+    return sorted(chosen) if names else every
+
+
+def tags(cell):
+    return cell.metadata.get("tags", [])
+
+
+def content(notebook):
+    """What an author writes in each cell, and so what the two files of a pair must share."""
+    return [
+        (cell.cell_type, cell.source.strip(), sorted(tags(cell)), cell.metadata.get("mystnb"))
+        for cell in notebook.cells
+    ]
+
+
+def digest(value):
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def output_text(cell):
+    """All that a cell shows, images aside."""
+    parts = []
+    for output in cell.get("outputs", []):
+        parts.append(output.get("text", ""))
+        parts += [text for kind, text in output.get("data", {}).items() if kind.startswith("text/")]
+    return "".join(parts)
+
+
+def output_faults(notebook):
+    """Outputs that would differ on another machine, or that a reader should not be shown."""
+    faults = []
+    for cell in notebook.cells:
+        where = f"The cell that starts {cell.source[:50]!r}"
+        for output in cell.get("outputs", []):
+            if output.get("name") == "stderr":
+                faults.append(f"{where} wrote to stderr:\n{output.text}")
+        if path := LOCAL_PATH.search(output_text(cell)):
+            faults.append(f"{where} shows a local path: {path[0]}")
+    return faults
