@@ -1,0 +1,42 @@
+"""Instrumental variables quantile regression, made more precise by averaging (Liu 2024)."""
+
+from ivqravg.averaging import simplex_weights
+from ivqravg.bandwidths import jacobian_bandwidth, plugin_bandwidth
+from ivqravg.errors import (
+    BandwidthWarning,
+    ConvergenceError,
+    DataWarning,
+    IdentificationError,
+    IVQRWarning,
+    WeakInstrumentWarning,
+)
+from ivqravg.model import IVQR
+from ivqravg.plotting import style
+from ivqravg.reading import read_table
+from ivqravg.results import ConfidenceSet, Process, Result
+from ivqravg.smoothing import smoothed_indicator, smoothing_kernel
+from ivqravg.tables import to_csv, to_latex
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IVQR",
+    "BandwidthWarning",
+    "ConfidenceSet",
+    "ConvergenceError",
+    "DataWarning",
+    "IVQRWarning",
+    "IdentificationError",
+    "Process",
+    "Result",
+    "WeakInstrumentWarning",
+    "jacobian_bandwidth",
+    "plugin_bandwidth",
+    "read_table",
+    "simplex_weights",
+    "smoothed_indicator",
+    "smoothing_kernel",
+    "style",
+    "to_csv",
+    "to_latex",
+]

@@ -1,0 +1,165 @@
+"""Bootstrap draws of the estimators. A resample is a vector of observation weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ivqravg.bandwidths import local_scale
+from ivqravg.design import Array
+from ivqravg.equations import Root
+from ivqravg.errors import ConvergenceError, DataWarning, warn
+from ivqravg.gmm import System, find_bowl
+from ivqravg.progress import progress_bar
+from ivqravg.quantreg import quantile_regression
+from ivqravg.sample import Sample
+from ivqravg.solvers import Moments, descend, minimise, weighted_products
+
+_CHUNK_CELLS = 100_000  # draws times rows in one batch: memory stays linear in n, and in cache
+_REDRAWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Resamples:
+    """A batch of resamples, each with its own first stage."""
+
+    sample: Sample
+    weights: Array
+    mix: Array  # mix @ z is the resample's projection of x on z, roughly whitened
+    cross: Array  # sum of w z (x, y)'
+
+    def two_stage(self, tau: float, *, intercept: bool = True) -> Array:
+        system = self.mix @ self.cross
+        beta = np.linalg.solve(system[:, :, :-1], system[:, :, -1:])[:, :, 0]
+        if not intercept:  # moving it to the quantile takes a sort, which costs more than the rest
+            return beta
+        residuals = self.sample.y - beta @ self.sample.x.T
+        order = residuals.argsort(axis=1)
+        cumulative = np.take_along_axis(self.weights, order, axis=1).cumsum(axis=1)
+        draws = np.arange(len(beta))
+        beta[:, 0] += residuals[draws, order[draws, (cumulative >= tau - 1e-11).argmax(axis=1)]]
+        return beta
+
+    def qr(self, tau: float, estimate: Array) -> Array:
+        tolerance = 0.01 / self.sample.size  # leaves about 1% of a standard error
+        sample = self.sample
+        return quantile_regression(sample.x, sample.y, tau, self.weights, estimate, tolerance)
+
+    def equations(self, tau: float, smoother: str, estimate: Root) -> Array:
+        """Solve the smoothed equations; a draw with no solution is a row of NaN."""
+        sample, n = self.sample, self.sample.size
+        # Going below this floor would take most of the time. At n = 1000 it is an eighth of
+        # the scale, where smoothing changes the variance by under 2%.
+        scale = local_scale(sample.residuals(estimate.beta), tau, sample.weights, n)
+        floor = scale * min(4 / np.sqrt(n), 0.25)
+        last = max(estimate.h, floor)
+        noise = np.sqrt(tau * (1 - tau) * len(estimate.beta) / n)  # the moments' sampling error
+        beta, h = descend(
+            Moments(sample.y, sample.x, sample.z, self.weights, tau, smoother, self.mix),
+            np.tile(estimate.beta, (len(self.weights), 1)),
+            last * 2 ** max(0, np.ceil(np.log2(4 * floor / last) - 1e-9)),
+            last,
+            insist_above=3 * last,
+            tolerance=0.04 * noise * min(1, scale / last),
+            max_steps=6,
+        )
+        return np.where(h[:, None] < np.inf, beta, np.nan)
+
+    def gmm(self, system: System, estimate: Array, scale: float) -> Array:
+        moments, draws = system.moments(self.weights), np.arange(len(self.weights))
+        beta = find_bowl(moments, np.tile(estimate, (len(draws), 1)), system, scale)
+        return minimise(moments, beta, np.full(len(draws), system.h), draws)[0]
+
+
+def bootstrap(
+    sample: Sample,
+    estimator: Callable[[Resamples], Array],
+    n_draws: int,
+    seed: int,
+    progress: bool = False,
+) -> tuple[Array, int]:
+    """Return the estimator's draws, and how many singular resamples were drawn again."""
+    rng, units = np.random.default_rng(seed), _units(sample)
+    chunk = max(1, _CHUNK_CELLS // len(sample.y))
+    # Freeing one large block makes glibc keep the batch's arrays rather than map them afresh.
+    np.empty(2**21)
+    draws, redrawn = [], 0
+    with progress_bar(n_draws, "bootstrap", progress) as bar:
+        for done in range(0, n_draws, chunk):
+            resamples, singular = _resample(sample, units, min(chunk, n_draws - done), rng)
+            draws.append(estimator(resamples))
+            redrawn += singular
+            bar.update(len(draws[-1]))
+    result = np.concatenate(draws)
+    solved = np.isfinite(result).reshape(n_draws, -1).all(axis=1)
+    if solved.sum() < max(2, n_draws / 2):
+        raise ConvergenceError(
+            f"Only {solved.sum()} of {n_draws} bootstrap draws could be solved. "
+            "Check the instruments with first_stage(), or try a tau nearer 0.5."
+        )
+    if not solved.all():
+        warn(f"{np.sum(~solved)} of {n_draws} bootstrap draws had no solution.", DataWarning)
+    return result[solved], redrawn
+
+
+def _units(sample: Sample) -> NDArray[np.intp]:
+    """Number the rows, or the clusters, in a way that ignores row order, column order and units."""
+    x, z = sample.x, sample.z
+    leverage = np.vecdot(x, x) + np.pi * np.vecdot(z, z)
+    rank = np.empty(len(x), dtype=np.intp)
+    rank[np.lexsort([sample.weights, leverage.astype(np.float32), sample.y])] = np.arange(len(x))
+    if sample.design.clusters is None:
+        return rank
+    # Tied rows may swap ranks, so order the clusters by sums that ties cannot change.
+    keys = [np.bincount(sample.design.clusters, v).astype(np.float32) for v in (leverage, sample.y)]
+    return np.argsort(np.lexsort(keys))[sample.design.clusters]
+
+
+def _draw_weights(
+    sample: Sample, units: NDArray[np.intp], batch: int, rng: np.random.Generator
+) -> Array:
+    """Resample the units with replacement, where a row with weight k counts as k units."""
+    n_units = sample.n_clusters or len(units)
+    if sample.n_clusters or not sample.repeats:
+        picks, each = rng.integers(n_units, size=(batch, n_units)), sample.weights
+    else:
+        shares, each = np.bincount(units, sample.weights), np.ones(n_units)
+        if sample.repeats > 20 * n_units:  # too many repeats to draw one by one
+            return rng.multinomial(sample.repeats, shares, batch)[:, units] * each
+        repeated = np.repeat(np.arange(n_units), np.rint(shares * sample.repeats).astype(int))
+        picks = repeated[rng.integers(sample.repeats, size=(batch, sample.repeats))]
+    picks += n_units * np.arange(batch)[:, None]
+    counts = np.bincount(picks.ravel(), minlength=batch * n_units).reshape(batch, n_units)
+    return counts.take(units, axis=1) * each
+
+
+def _resample(
+    sample: Sample, units: NDArray[np.intp], batch: int, rng: np.random.Generator
+) -> tuple[Resamples, int]:
+    """Draw a batch of resamples that each identify the model."""
+    q, columns = sample.z.shape[1], np.column_stack([sample.z, sample.x, sample.y])
+    unmix = np.linalg.inv(sample.projection.T @ sample.first_stage).T
+    weights, redrawn = _draw_weights(sample, units, batch, rng), 0
+    for attempt in range(_REDRAWS + 1):
+        weights /= weights.sum(axis=1, keepdims=True)
+        products = weighted_products(weights, sample.z, columns)
+        gram, cross = products[:, :, :q] + 1e-12 * np.eye(q), products[:, :, q:]
+        mix = unmix @ np.linalg.solve(gram, cross[:, :, :-1]).mT
+        singular = _singular(gram) | _singular(mix @ gram @ mix.mT)
+        count = int(singular.sum())
+        if not count or attempt == _REDRAWS:
+            break
+        redrawn += count
+        if attempt < _REDRAWS - 1:
+            weights[singular] = _draw_weights(sample, units, count, rng)
+        else:  # So many rare dummies that resampling always loses one: keep every row instead.
+            exponential = rng.exponential(size=(count, units.max() + 1))
+            weights[singular] = exponential[:, units] * sample.weights
+    return Resamples(sample, weights, mix, cross), redrawn
+
+
+def _singular(gram: Array) -> NDArray[np.bool_]:
+    """Find the singular ones among Gram matrices that should be near the identity."""
+    ridge = 1e-13 * (1 + gram.trace(axis1=1, axis2=2))[:, None, None] * np.eye(gram.shape[1])
+    return np.linalg.cholesky(gram + ridge).diagonal(axis1=1, axis2=2).min(axis=1) < 1e-3

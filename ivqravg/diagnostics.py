@@ -1,0 +1,114 @@
+"""The first stage, and the checks that tell a user when not to trust the usual inference."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ivqravg.design import Array
+from ivqravg.errors import BandwidthWarning, DataWarning, IVQRWarning, WeakInstrumentWarning
+from ivqravg.estimators import Estimate
+from ivqravg.gmm import enough_clusters
+from ivqravg.inference import Test, chi2_test, wald
+from ivqravg.sample import Sample, robust_scale
+
+Doubt = tuple[str, type[IVQRWarning]]
+
+WEAK_F = 10  # Staiger and Stock's rule of thumb
+_FEW_CLUSTERS = 20
+_FEW_VALUES = 20
+
+
+class FirstStage(NamedTuple):
+    partial_r2: list[float]
+    tests: list[Test]  # of the excluded instruments, for each endogenous regressor
+    rank: Test  # of the hypothesis that the first stage is one short of full rank
+
+
+def first_stage(sample: Sample) -> FirstStage:
+    """Robust Wald tests of each first stage, and Kleibergen and Paap's (2006) rank test."""
+    k = sample.n_exog
+    excluded, slopes = sample.z[:, k:], sample.first_stage[k:, k:]
+    errors = sample.x[:, k:] - excluded @ slopes
+
+    def test(regressor: Array, directions: Array | None = None) -> Test:
+        z = excluded if directions is None else excluded @ directions
+        coefficients = slopes @ regressor if directions is None else slopes @ regressor @ directions
+        clustered = enough_clusters(sample, z.shape[1])
+        covariance = sample.covariance(z * (errors @ regressor)[:, None], clustered=clustered)
+        return chi2_test(wald(coefficients, covariance / sample.size), z.shape[1])
+
+    # Each of the user's regressors, net of the controls, as a mix of the whitened ones.
+    regressors = np.linalg.inv(sample.transform[k:, k:]).T
+    partial_r2 = [float(np.sum((slopes @ d) ** 2) / (d @ d)) for d in regressors]
+    tests = [test(d) for d in regressors]
+    if len(tests) == 1:
+        return FirstStage(partial_r2, tests, tests[0])
+    # The worst-predicted mix of regressors, against what the other mixes leave of the instruments.
+    left, _, right = np.linalg.svd(slopes)
+    return FirstStage(partial_r2, tests, test(right[-1], left[:, len(tests) - 1 :]))
+
+
+def weak_instruments(sample: Sample, stage: FirstStage) -> list[Doubt]:
+    names = [repr(name) for name in sample.design.endog] + ["the endogenous regressors jointly"]
+    f_stats = [test.stat / test.df for test in (*stage.tests, stage.rank)]
+    weakest = int(np.argmin(f_stats))
+    if f_stats[weakest] >= WEAK_F:
+        return []
+    cure = " Use robust_conf_set()." if len(stage.tests) == 1 else ""
+    message = (
+        f"Weak instruments: the first-stage F for {names[weakest]} is {f_stats[weakest]:.1f}, "
+        f"below {WEAK_F}, so estimates and intervals may mislead.{cure}"
+    )
+    return [(message, WeakInstrumentWarning)]
+
+
+def data_doubts(sample: Sample) -> list[Doubt]:
+    """What is doubtful at every quantile."""
+    doubts, design = [], sample.design
+    if (values := len(np.unique(design.y))) <= min(_FEW_VALUES, len(design.y) / 5):
+        doubts.append(
+            f"{design.dependent!r} takes only {values} values. The model assumes a continuous "
+            "outcome, so estimates may sit on a mass point and standard errors are unreliable."
+        )
+    most_moments = 2 * sample.z.shape[1] - 1
+    if sample.n_clusters and sample.n_clusters < _FEW_CLUSTERS:
+        doubts.append(
+            f"There are only {sample.n_clusters} clusters, so clustered standard errors are "
+            "unreliable. Use finer clusters if the sampling allows."
+        )
+    elif not enough_clusters(sample, most_moments):
+        doubts.append(
+            f"{sample.n_clusters} clusters are few for up to {most_moments} moments. Standard "
+            "errors are clustered, but a GMM weighting matrix, weight or test ignores the "
+            "clusters unless there are two for each of its moments."
+        )
+    return [(message, DataWarning) for message in doubts]
+
+
+def fit_doubts(sample: Sample, tau: float, estimate: Estimate, smallest: bool) -> list[Doubt]:
+    """What is doubtful about one fit; ``smallest`` if it asked for the smallest bandwidth."""
+    doubts: list[Doubt] = []
+    design, residuals = sample.design, sample.residuals(estimate.beta)
+    if (tail := sample.size * min(tau, 1 - tau)) < max(15, 3 * len(estimate.beta)):
+        message = (
+            f"Few observations in the tail: about {tail:.0f} lie beyond tau={tau:g}, for "
+            f"{len(estimate.beta)} coefficients. Standard errors are unreliable there."
+        )
+        doubts.append((message, DataWarning))
+    count = min(max(20, len(residuals) // 20), len(residuals) - 1)
+    nearest = np.argpartition(np.abs(residuals), count)[:count]
+    values, ties = np.unique(design.y[nearest], return_counts=True)
+    if ties.max() >= max(8, count / 3):
+        message = (
+            f"At tau={tau:g} the fit sits on a mass point: {design.dependent!r} equals "
+            f"{values[ties.argmax()]:g} in many of the nearest rows. Standard errors are unreliable."
+        )
+        doubts.append((message, DataWarning))
+    if smallest and estimate.h and estimate.h > 0.3 * robust_scale(residuals, sample.weights):
+        message = (
+            f"At tau={tau:g} the equations could be solved only down to the bandwidth "
+            f"{estimate.h:.3g}, which is large beside the residuals, so the estimate leans "
+            "towards 2SLS. The instruments may be weak at this quantile."
+        )
+        doubts.append((message, BandwidthWarning))
+    return doubts

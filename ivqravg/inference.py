@@ -1,0 +1,120 @@
+"""Kernel Jacobians, influence functions and tests: the large-sample side of the estimators."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from ivqravg.bandwidths import jacobian_bandwidth
+from ivqravg.design import Array
+from ivqravg.equations import Root
+from ivqravg.gmm import System
+from ivqravg.sample import Sample
+from ivqravg.smoothing import smoothed_indicator, smoothing_kernel
+
+EXACT = 1e-6  # residuals within this share of the outcome's scale are zero but for rounding
+
+
+class Test(NamedTuple):
+    """A chi-squared test. With no degrees of freedom it cannot reject, and ``pvalue`` is 1."""
+
+    stat: float
+    df: int
+    pvalue: float
+
+
+def chi2_test(stat: float, df: int) -> Test:
+    stat = max(float(stat), 0.0)
+    return Test(stat, df, float(chdtrc(df, stat))) if df > 0 else Test(0.0, 0, 1.0)
+
+
+class Density(NamedTuple):
+    """K(r/h)/h for each row: the weights that turn a sum of z x' into a Jacobian."""
+
+    terms: Array
+    h: float
+
+
+def density_at_zero(
+    sample: Sample, residuals: Array, tau: float, rule: str, x: Array, z: Array
+) -> Density:
+    """Apply a Jacobian rule, whose formula reads the columns ``x`` and ``z``."""
+    h = jacobian_bandwidth(residuals, tau, x, z, rule, weights=sample.weights, n=sample.size)
+    u = residuals / h
+    if rule == "silverman":
+        return Density(0.75 / np.sqrt(5) * np.maximum(1 - u * u / 5, 0) / h, h)
+    return Density(smoothing_kernel(u) / h, h)
+
+
+def bread(jacobian: Array, root: Array | None = None) -> Array:
+    """B such that an estimate's error is about -B times the moments: (G'WG)^-1 G'W."""
+    root = np.eye(len(jacobian)) if root is None else root
+    left, values, right = np.linalg.svd(root @ jacobian, full_matrices=False)
+    # A direction that the data do not pin down gets a huge variance, not a zero or an error.
+    return (right.T / np.maximum(values, 1e-8 * values[0])) @ left.T @ root
+
+
+def wald(values: Array, covariance: Array) -> float:
+    """The Wald statistic. With no variance at all it is huge, not an error."""
+    ridge = 1e-12 * np.trace(covariance) + 1e-15 * values @ values + 1e-300
+    return float(values @ np.linalg.solve(covariance + ridge * np.eye(len(values)), values))
+
+
+def quantile_sandwich(
+    sample: Sample,
+    residuals: Array,
+    tau: float,
+    x: Array,
+    z: Array,
+    density: Array,
+    root: Array | None = None,
+    *,
+    clustered: bool = True,
+) -> Array:
+    """The covariance of an estimate from the unsmoothed moments z (1{r < 0} - tau)."""
+    response = z @ bread(z.T @ (x * (sample.weights * density)[:, None]), root).T
+    if clustered and sample.n_clusters:
+        signs = smoothed_indicator(-residuals / (EXACT * sample.spread)) - tau
+        return sample.covariance(response * signs[:, None]) / sample.size
+    # Independent signs have the variance tau (1 - tau), so it need not be estimated.
+    squares = sample.covariance(response, clustered=False, centred=False)
+    return tau * (1 - tau) * squares / sample.size
+
+
+def smoothed_influence(
+    sample: Sample, solution: Root, tau: float, smoother: str, z: Array, root: Array | None = None
+) -> Array:
+    """Each row's influence on the solution of smoothed moments, at their own bandwidth."""
+    u = -sample.residuals(solution.beta) / solution.h
+    density = sample.weights * smoothing_kernel(u, smoother) / solution.h
+    response = z @ bread(z.T @ (sample.x * density[:, None]), root).T
+    return response * (tau - smoothed_indicator(u, smoother))[:, None]
+
+
+def two_stage_influence(sample: Sample, beta: Array, tau: float, density: Array) -> Array:
+    """Influence of each row on the 2SLS slopes and on the intercept, which is a quantile."""
+    residuals = sample.residuals(beta)
+    influence = sample.projected * (residuals - sample.weights @ residuals)[:, None]
+    influence = influence @ np.linalg.inv(sample.projection.T @ sample.first_stage).T
+    near = (sample.weights * density) @ sample.x
+    influence[:, 0] = (tau - (residuals < 0) - influence[:, 1:] @ near[1:]) / near[0]
+    return influence
+
+
+def efficient_variances(system: System, density: Array) -> tuple[Array, Array]:
+    """Sigma_1 and Sigma_2. One is built from sub-blocks of the other, so it is never smaller."""
+    weighted = system.root @ system.jacobian(density)
+    conservative, aggressive = bread(weighted[: system.sample.z.shape[1]]), bread(weighted)
+    return conservative @ conservative.T, aggressive @ aggressive.T
+
+
+def additional_moments_test(system: System, density: Array) -> Test:
+    """Test the extra moments by how much they raise the linearised J statistic."""
+    sample, q = system.sample, system.sample.z.shape[1]
+    weighted = system.root @ system.jacobian(density)
+    moments = system.root @ (sample.weights @ system.scores())
+    conservative, aggressive = (
+        np.sum((m - g @ bread(g) @ m) ** 2)
+        for m, g in ((moments[:q], weighted[:q]), (moments, weighted))
+    )
+    return chi2_test(sample.size * (aggressive - conservative), system.rank - q)

@@ -1,0 +1,148 @@
+"""A design in the coordinates that the solvers work in, and its weighted statistics.
+
+Regressors and instruments are made orthonormal. Distances between coefficient vectors are
+then distances between fitted values, so no step of a search depends on units or column order.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ivqravg.design import Array, Design
+
+NORMAL_IQR = 1.349
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The whitened twin of a design. The first column of ``x`` and of ``z`` is the constant."""
+
+    design: Design
+    y: Array  # centred
+    x: Array
+    z: Array
+    weights: Array  # sum to one
+    repeats: int | None  # if the weights count repeated rows, the rows that they add up to
+    transform: Array  # design's coefficients = transform @ ours, plus origin in the intercept
+    origin: float
+
+    @cached_property
+    def size(self) -> float:
+        """The n of every formula: the repeated rows, or else Kish's effective sample size."""
+        return self.repeats or 1 / float(self.weights @ self.weights)
+
+    @cached_property
+    def spread(self) -> float:
+        """The outcome's robust scale."""
+        return robust_scale(self.y, self.weights)
+
+    @cached_property
+    def first_stage(self) -> Array:
+        """E[Z X'], which is also the matrix of first-stage coefficients since E[Z Z'] = I."""
+        return self.z.T @ (self.weights[:, None] * self.x)
+
+    @cached_property
+    def projection(self) -> Array:
+        """Orthonormal directions in which ``z @ projection`` spans the fitted regressors."""
+        return np.linalg.qr(self.first_stage).Q
+
+    @cached_property
+    def projected(self) -> Array:
+        """The regressors' projection on the instruments, whitened: one instrument for each."""
+        return self.z @ self.projection
+
+    @property
+    def n_exog(self) -> int:
+        return len(self.design.exog)
+
+    @cached_property
+    def n_clusters(self) -> int | None:
+        return None if self.design.clusters is None else int(self.design.clusters.max()) + 1
+
+    def original(self, beta: Array) -> Array:
+        """Convert coefficients, along the last axis, to the units of the user's columns."""
+        params = beta @ self.transform.T
+        params[..., 0] += self.origin
+        return params
+
+    def residuals(self, beta: Array) -> Array:
+        return self.y - self.x @ beta
+
+    def covariance(self, scores: Array, *, clustered: bool = True, centred: bool = True) -> Array:
+        """Return n times the variance of the weighted mean of the rows of ``scores``."""
+        terms = scores - centred * (self.weights @ scores)
+        if clustered and self.design.clusters is not None and self.n_clusters:
+            totals = [np.bincount(self.design.clusters, self.weights * t) for t in terms.T]
+            terms = np.column_stack(totals) * np.sqrt(self.n_clusters / (self.n_clusters - 1))
+        elif self.repeats:
+            terms *= np.sqrt(self.weights / self.repeats)[:, None]
+        else:
+            terms *= self.weights[:, None]
+        return self.size * (terms.T @ terms)
+
+
+def whiten(design: Design, weight_type: str | None = None) -> Sample:
+    """Build the sample of a design."""
+    raw = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = raw / raw.max()
+    weights /= weights.sum()
+    x, transform = orthonormal(design.x, weights)
+    z = orthonormal(design.z, weights)[0] if design.endog else x
+    origin = float(quantile(design.y, 0.5, weights))
+    repeats = None if design.weights is None else _repeats(raw, weight_type)
+    return Sample(design, design.y - origin, x, z, weights, repeats, transform, origin)
+
+
+def _repeats(weights: Array, weight_type: str | None) -> int | None:
+    """Count the rows that the weights stand for; None if they are sampling weights."""
+    if weight_type == "sampling":
+        return None
+    # Unless told that they are frequencies, ignore a common factor: weights have no units.
+    for counts in [weights] if weight_type else [weights / weights.min(), weights]:
+        whole = np.rint(counts)
+        if whole.sum() < 2**53 and np.allclose(counts, whole, rtol=1e-12, atol=0):
+            factor = 1 if weight_type else np.gcd.reduce(whole.astype(np.int64))
+            return int(whole.sum() // factor)
+    if weight_type:
+        raise ValueError("weight_type='frequency' needs weights that are whole numbers.")
+    return None
+
+
+def orthonormal(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Gram-Schmidt, the constant first: return ``columns @ transform`` and the transform."""
+    mean = weights @ columns
+    mean[0] = 0
+    centred = columns - mean  # before squaring, or a large offset would swamp the spread
+    rooted = centred * np.sqrt(weights)[:, None]
+    gram = rooted.T @ rooted
+    sd = np.sqrt(np.diag(gram))
+    transform = np.linalg.inv(np.linalg.cholesky(gram / np.outer(sd, sd))).T / sd[:, None]
+    whitened = np.matmul(centred, transform, out=rooted if rooted.flags.c_contiguous else None)
+    transform[0] -= mean @ transform
+    return whitened, transform
+
+
+def quantile(values: Array, levels: ArrayLike, weights: Array | None = None) -> Array:
+    """Weighted quantiles that equal those of repeated rows; a flat stretch gives its middle."""
+    if weights is None or weights.min() == weights.max():
+        ordered, cumulative = np.sort(values), np.arange(1.0, len(values) + 1)
+    else:
+        order = np.argsort(values)
+        ordered, cumulative = values[order], np.cumsum(weights[order])
+    either_side = np.add.outer([-1e-11, 1e-11], levels) * cumulative[-1]
+    below, above = ordered.take(np.searchsorted(cumulative, either_side), mode="clip")
+    return (below + above) / 2
+
+
+def standard_deviation(values: Array, weights: Array | None = None) -> float:
+    shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
+    return float(np.sqrt(shares @ (values - shares @ values) ** 2))
+
+
+def robust_scale(values: Array, weights: Array | None = None) -> float:
+    """IQR/1.349, or the standard deviation if a mass point fills the middle half."""
+    lower, upper = quantile(values, [0.25, 0.75], weights)
+    scale, sd = float(upper - lower) / NORMAL_IQR, standard_deviation(values, weights)
+    return scale if scale > 1e-6 * sd else sd

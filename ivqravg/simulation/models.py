@@ -1,0 +1,166 @@
+"""The three data-generating processes of Liu (2024), and the protocol for one of your own."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import gammaincinv, ndtr, ndtri, stdtrit
+
+from ivqravg.design import Array
+from ivqravg.estimators import check_choice, check_count
+
+
+class DGP(Protocol):
+    """A design: any dataclass with these two methods. Its name and fields identify it."""
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        """Return one sample, as the arguments of ``IVQR``, using no other random numbers."""
+
+    def truth(self, tau: float) -> Array:
+        """Return the true coefficients: the intercept, the controls', the endogenous ones'."""
+
+
+def _check_range(name: str, value: Any, low: float, high: float) -> None:
+    if not isinstance(value, int | float | np.number) or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be a number from {low:.3g} to {high:.3g}, not {value!r}.")
+
+
+def _chi2_quantile(level: Any, df: int) -> Any:
+    return 2 * gammaincinv(df / 2, level)
+
+
+@dataclass(frozen=True)
+class Model1:
+    """A job-training experiment: one binary treatment, and a random offer as its instrument.
+
+    With ability U uniform, the outcome is 60 + Q(U) + 100 c2 U^4 D. Those offered training
+    take it with probability 0.5 + c1 (U - 0.5); nobody else does.
+
+    Parameters
+    ----------
+    c1
+        Endogeneity, from 0 to 1.
+    c2
+        Heterogeneity of the treatment effect.
+    c3
+        None makes Q the quantile function of chi-squared(3); a number, that of t(c3).
+    n
+        The sample size.
+    """
+
+    c1: float = 0.0
+    c2: float = 0.0
+    c3: float | None = None
+    n: int = 1000
+
+    def __post_init__(self) -> None:
+        _check_range("c1", self.c1, 0, 1)
+        _check_range("c2", self.c2, 0, np.inf)
+        _check_range("c3", 1 if self.c3 is None else self.c3, 0.5, np.inf)
+        check_count("n", self.n, 10)
+
+    def _coefficients(self, rank: Any) -> tuple[Any, Any]:
+        base = _chi2_quantile(rank, 3) if self.c3 is None else stdtrit(self.c3, rank)
+        return 60 + base, 100 * self.c2 * rank**4
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        ability, lottery, take_up = rng.random((3, self.n))
+        z = (lottery < 0.5).astype(float)
+        d = z * (take_up < 0.5 + self.c1 * (ability - 0.5))
+        intercept, slope = self._coefficients(ability)
+        return {"dependent": intercept + slope * d, "exog": None, "endog": d, "instruments": z}
+
+    def truth(self, tau: float) -> Array:
+        return np.array(self._coefficients(tau))
+
+
+@dataclass(frozen=True)
+class _SixRegressors:
+    """What models 2 and 3 share: twelve instruments, and six shocks correlated with the error."""
+
+    c0: float = 0.0
+
+    def _check(self, error: str, n: int) -> None:
+        _check_range("c0", self.c0, -(6**-0.5), 6**-0.5)  # or the covariance is not definite
+        check_choice("error", error, ("gaussian", "chi2"))
+        check_count("n", n, 30)
+
+    def _shocks(self, rng: np.random.Generator, n: int) -> tuple[Array, Array, Array]:
+        z, shocks = rng.standard_normal((n, 12)), rng.standard_normal((n, 6))
+        own = np.sqrt(max(1 - 6 * self.c0**2, 0)) * rng.standard_normal(n)
+        return z, shocks, ndtr(self.c0 * shocks.sum(axis=1) + own)
+
+
+def _error_quantile(rank: Any, error: str) -> Any:
+    return ndtri(rank) if error == "gaussian" else _chi2_quantile(rank, 4)
+
+
+@dataclass(frozen=True)
+class Model2(_SixRegressors):
+    """Six endogenous regressors, each with the slope 2.5 at every quantile.
+
+    Parameters
+    ----------
+    c0
+        Endogeneity: the correlation of each regressor's shock with the error, at most 0.408.
+    error
+        ``"gaussian"``, or ``"chi2"`` for chi-squared(4).
+    n
+        The sample size.
+    as_printed
+        The paper's tables match a design in which each regressor has a further independent
+        N(0, 1) term. True leaves it out, as the paper's text does.
+    """
+
+    error: str = "gaussian"
+    n: int = 1000
+    as_printed: bool = False
+
+    def __post_init__(self) -> None:
+        self._check(self.error, self.n)
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        z, shocks, rank = self._shocks(rng, self.n)
+        x = (z[:, :6] + z[:, 6:]) / 2 + shocks
+        if not self.as_printed:
+            x += rng.standard_normal(x.shape)
+        y = 1 + 2.5 * x.sum(axis=1) + _error_quantile(rank, self.error)
+        return {"dependent": y, "exog": None, "endog": x, "instruments": z}
+
+    def truth(self, tau: float) -> Array:
+        return np.array([1 + _error_quantile(tau, self.error), *[2.5] * 6])
+
+
+@dataclass(frozen=True)
+class Model3(_SixRegressors):
+    """Six non-negative endogenous regressors, each with the slope hetero * tau^4.
+
+    Parameters
+    ----------
+    c0
+        Endogeneity, as in model 2.
+    hetero
+        Heterogeneity of the slopes.
+    error
+        ``"gaussian"``, or ``"chi2"`` for chi-squared(4).
+    n
+        The sample size.
+    """
+
+    hetero: float = 0.0
+    error: str = "gaussian"
+    n: int = 1000
+
+    def __post_init__(self) -> None:
+        self._check(self.error, self.n)
+        _check_range("hetero", self.hetero, 0, np.inf)
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        z, shocks, rank = self._shocks(rng, self.n)
+        # The outcome must rise with the rank, so the regressors must not be negative.
+        x = np.maximum(z[:, :6] + z[:, 6:] + shocks + 3.1 * np.sqrt(3), 0)
+        y = 1 + self.hetero * rank**4 * x.sum(axis=1) + _error_quantile(rank, self.error)
+        return {"dependent": y, "exog": None, "endog": x, "instruments": z}
+
+    def truth(self, tau: float) -> Array:
+        return np.array([1 + _error_quantile(tau, self.error), *[self.hetero * tau**4] * 6])

@@ -1,0 +1,127 @@
+"""A run's folder: ``settings.json``, and one NumPy archive for each block of replications.
+
+An archive is named after its design and its first replication. It holds the arrays
+``<method>/params``, ``/weights``, ``/lower`` and ``/upper`` (replication x tau x term or
+component), ``/components``, ``/error`` (replication x tau, empty unless the fit failed) and
+``/seconds``, beside ``terms``, ``design`` and ``format_version``. Nothing is pickled.
+"""
+
+import dataclasses
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ivqravg.errors import DataWarning, warn
+from ivqravg.simulation.models import DGP
+
+FORMAT_VERSION = 1
+
+Block = dict[str, Any]
+
+
+def canonical(value: Any) -> Any:
+    """Plain JSON values, in which 0 and 0.0, or 0.3 and 0.1 * 3, are the same."""
+    if isinstance(value, np.ndarray | np.generic) or hasattr(value, "to_numpy"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {name: canonical(item) for name, item in sorted(value.items())}
+    if isinstance(value, list | tuple):
+        return [canonical(item) for item in value]
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else float(f"{value:.12g}")
+    if value is None or isinstance(value, int | str):
+        return value
+    raise ValueError(f"A design's fields must be numbers, text or lists of them, not {value!r}.")
+
+
+def fields(design: DGP) -> dict[str, Any]:
+    if isinstance(design, type) or not (
+        dataclasses.is_dataclass(design) and hasattr(design, "draw") and hasattr(design, "truth")
+    ):
+        raise ValueError(
+            "A design must be an instance of a dataclass with the methods draw(rng) and "
+            f"truth(tau), such as Model1(c1=0.5), not {design!r}."
+        )
+    return dataclasses.asdict(design)
+
+
+def describe(design: DGP) -> str:
+    return type(design).__name__ + json.dumps(canonical(fields(design)))
+
+
+def fingerprint(design: DGP) -> int:
+    return int(hashlib.sha256(describe(design).encode()).hexdigest()[:15], 16)
+
+
+class Store:
+    """Open a run's folder, or start one. A folder made with other settings is refused."""
+
+    def __init__(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
+        self.folder = Path(path)
+        if self.folder.is_file():
+            raise ValueError(f"path must be a folder, but {self.folder} is a file.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        file, wanted = self.folder / "settings.json", canonical(settings)
+        if not file.exists():
+            if any(self.folder.glob("*.npz")):
+                raise ValueError(f"{self.folder} has results but no settings.json. Use a new folder.")
+            text = json.dumps({"format_version": FORMAT_VERSION, **wanted}, indent=2)
+            _write_atomically(file, lambda out: out.write(text.encode()))
+            return
+        try:
+            saved = dict(json.loads(file.read_text(encoding="utf-8")))
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{file} is damaged ({error}). Restore it or use a new folder.") from None
+        check_version(saved.get("format_version"), file)
+        if changed := [
+            f"{name}={saved.get(name)!r} there but {value!r} here"
+            for name, value in wanted.items()
+            if saved.get(name) != value
+        ]:
+            raise ValueError(
+                f"The run in {self.folder} has other settings: {'; '.join(changed)}. "
+                "Resume it with its own settings, or use a new folder."
+            )
+
+    def _file(self, design: DGP, start: int) -> Path:
+        return self.folder / f"{type(design).__name__}-{fingerprint(design):015x}-{start:06d}.npz"
+
+    def load(self, design: DGP, start: int) -> Block:
+        file = self._file(design, start)
+        if not file.exists():
+            return {}
+        try:
+            with file.open("rb") as source, np.load(source, allow_pickle=False) as archive:
+                block = dict(archive)
+        except (ValueError, OSError, EOFError, zipfile.BadZipFile):
+            warn(f"{file} is damaged, so its replications are run again.", DataWarning)
+            return {}
+        check_version(int(block.pop("format_version", 0)), file)
+        return block
+
+    def save(self, design: DGP, start: int, block: Block) -> None:
+        arrays = {**block, "design": describe(design), "format_version": FORMAT_VERSION}
+        _write_atomically(self._file(design, start), lambda out: np.savez_compressed(out, **arrays))
+
+
+def check_version(version: Any, file: Path) -> None:
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has format version {version}, and this ivqravg reads version "
+            f"{FORMAT_VERSION}. Upgrade ivqravg, or use a new folder."
+        )
+
+
+def _write_atomically(file: Path, write: Callable[[IO[bytes]], object]) -> None:
+    partial = file.with_suffix(f".{os.getpid()}.partial")
+    with partial.open("wb") as out:
+        write(out)
+        out.flush()
+        os.fsync(out.fileno())
+    partial.replace(file)
