@@ -29,8 +29,10 @@ def loss_matrix(sample: Sample, loss: Any) -> Array:
         # With nothing endogenous, the controls count; with no controls either, the intercept.
         counted = range(sample.n_exog if design.endog else 1, len(terms))
         diagonal = np.zeros(len(terms)) if counted else np.ones(1)
-        diagonal[counted] = [standard_deviation(design.x[:, j], sample.weights) ** 2 for j in counted]
-        matrix = np.diag(diagonal)
+        diagonal[counted] = [
+            standard_deviation(design.x[:, j], sample.weights) ** 2 for j in counted
+        ]
+        matrix: Array = np.diag(diagonal)
     elif isinstance(loss, str) and loss in ("slopes", "all"):
         matrix = np.diag([float(loss == "all")] + [1.0] * (len(terms) - 1))
     elif np.ndim(loss) <= 1:

@@ -18,6 +18,8 @@ JACOBIAN_RULES = ("local", "gaussian", "nonparametric", "silverman")
 # Kato's formula divides by (1 - z^2)^2, which is zero at tau = 0.159 and 0.841.
 _CURVATURE_FLOOR = 0.1
 _MOST_CELLS = 16
+# A mass point squeezes nearby quantiles together; then look two and four times as far out.
+_WIDENING = np.outer([1, 2, 4], [-1, 1])
 
 
 def check_tau(tau: float) -> float:
@@ -73,7 +75,7 @@ def jacobian_bandwidth(
         raise ValueError(f"The Jacobian rule must be one of {list(JACOBIAN_RULES)}, not {rule!r}.")
     r, w, n = _prepare(residuals, tau, weights, n)
     if rule == "silverman":
-        return 0.9 * min(standard_deviation(r, w), robust_scale(r, w)) * n**-0.2
+        return 0.9 * _smaller_scale(r, w) * n**-0.2
     x, z = _matrix(x, "x", len(r)), _matrix(x if z is None else z, "z", len(r))
     if rule == "local":
         x, z = _standardised(x, w), _standardised(z, w)
@@ -81,8 +83,8 @@ def jacobian_bandwidth(
     cross = np.sum(((z.T * w) @ x) ** 2)
     if rule == "nonparametric":
         density, curvature = _kernel_terms(r, w, n, _cells(np.hstack([x, z])))
-        variance, bias = squares @ density, np.sum(((z.T * (w * curvature)) @ x) ** 2)
-        flattest = _CURVATURE_FLOOR * cross * (w @ density / robust_scale(r, w) ** 2) ** 2
+        variance, bias = squares @ density, float(np.sum(((z.T * (w * curvature)) @ x) ** 2))
+        flattest = float(_CURVATURE_FLOOR * cross * (w @ density / robust_scale(r, w) ** 2) ** 2)
         return float((4.5 * variance / (n * max(bias, flattest))) ** 0.2)
     sigma = local_scale(r, tau, w, n) if rule == "local" else robust_scale(r, w)
     normal_quantile = ndtri(tau)
@@ -93,13 +95,30 @@ def jacobian_bandwidth(
 def local_scale(residuals: Array, tau: float, weights: Array, n: float) -> float:
     """The sigma of the normal law whose density at its tau-quantile matches the residuals'."""
     z = ndtri(tau)
-    delta = n ** (-1 / 3) * (1.96**2 * 1.5 * _phi(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)  # Hall-Sheather
-    reach = delta * np.array([[1], [2], [4]])
-    levels = np.clip(tau + reach * [-1, 1], tau / 10, 1 - (1 - tau) / 10)
+    hall_sheather = n ** (-1 / 3) * (1.96**2 * 1.5 * _phi(z) ** 2 / (2 * z**2 + 1)) ** (1 / 3)
+    levels = np.clip(tau + hall_sheather * _WIDENING, tau / 10, 1 - (1 - tau) / 10)
     scales = np.diff(quantile(residuals, levels, weights)) / np.diff(ndtri(levels))
-    # A mass point squeezes the quantiles together; then look further out.
     overall = robust_scale(residuals, weights)
     return next((float(s) for s in scales.ravel() if s > 1e-3 * overall), overall)
+
+
+def bofinger_step(tau: float, n: float) -> float:
+    """Bofinger's (1975) best step in tau for a difference quotient, kept inside (0, 1)."""
+    z = ndtri(tau)
+    step = (4.5 * _phi(z) ** 4 / (n * (2 * z**2 + 1) ** 2)) ** 0.2
+    return float(min(step, 0.8 * tau, 0.8 * (1 - tau)))
+
+
+def quantile_window(
+    residuals: Array, tau: float, weights: Array, n: float
+) -> tuple[float, float, float]:
+    """Return Q(tau - delta), Q(tau + delta) and 2 delta, where delta is Bofinger's step."""
+    overall = robust_scale(residuals, weights)
+    levels = np.clip(tau + bofinger_step(tau, n) * _WIDENING, tau / 10, 1 - (1 - tau) / 10)
+    for (low, high), shares in zip(quantile(residuals, levels, weights), levels, strict=True):
+        if high - low > 1e-3 * overall * (share := shares[1] - shares[0]):
+            return float(low), float(high), float(share)
+    return -overall, overall, float(weights @ (np.abs(residuals) <= overall) + 1 / n)
 
 
 def _kernel_terms(r: Array, w: Array, n: float, cells: list[Any]) -> tuple[Array, Array]:
@@ -115,7 +134,8 @@ def _kernel_terms(r: Array, w: Array, n: float, cells: list[Any]) -> tuple[Array
 
 def _cells(columns: Array) -> list[Any]:
     """Masks of the distinct rows, or none if there are too many to treat one by one."""
-    cells, unseen = [], np.ones(len(columns), dtype=bool)
+    cells: list[Any] = []
+    unseen = np.ones(len(columns), dtype=bool)
     while unseen.any():
         if len(cells) == _MOST_CELLS:
             return []
@@ -165,7 +185,7 @@ def plugin_bandwidth(
         Observation weights, and the sample size if it is not the number of rows.
     """
     r, w, n = _prepare(residuals, tau, weights, n)
-    sigma = min(standard_deviation(r, w), robust_scale(r, w))
+    sigma = _smaller_scale(r, w)
     if smoother == "ramp":
         z = max(abs(ndtri(tau)), ndtri(0.55))
         optimal = (3 * n_params / (n * z**2 * _phi(z))) ** (1 / 3)
@@ -186,7 +206,7 @@ def _families() -> list[tuple[Any, list[tuple[float, ...]], Array]]:
     """Each family with a grid of shapes, and its quantiles at each shape."""
     from scipy import stats  # slow to import, and needed only here
 
-    grids = {
+    grids: dict[Any, list[tuple[float, ...]]] = {
         stats.norm: [()],
         stats.t: [(df,) for df in np.geomspace(0.7, 60, 30)],
         stats.genextreme: [(c,) for c in np.linspace(-1.2, 0.9, 85)],
@@ -214,6 +234,10 @@ def _roughness(
         return 0.0
     third = f @ [-0.5, 1, 0, -1, 0.5] / step**3
     return float(third**2 / f[2] / scale**7)
+
+
+def _smaller_scale(r: Array, w: Array) -> float:
+    return min(standard_deviation(r, w), robust_scale(r, w))
 
 
 def _phi(z: Any) -> Any:

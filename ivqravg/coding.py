@@ -94,7 +94,7 @@ def expand(block: Block, levels: Levels) -> Iterator[Column]:
         yield Column(":".join(names), factors)
 
 
-def fill(columns: Sequence[Column], values: Mapping[str, Values], n: int) -> NDArray[np.float64]:
+def fill(columns: Sequence[Column], values: Mapping[str, Values], n: int) -> NDArray[np.floating]:
     """A new matrix of the columns, each contiguous in memory."""
     matrix = np.ones((len(columns), n))
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-Values: TypeAlias = "NDArray[np.float64] | pd.Categorical"
+Values: TypeAlias = "NDArray[np.floating] | pd.Categorical"
 Mask = NDArray[np.bool_]
 
 _LOOKS_NUMERIC = re.compile(r"[-+$€£\s]*[.,]?\d[\d.,\s]*(e[-+]?\d+)?[%€]?", re.IGNORECASE)
@@ -132,7 +132,7 @@ def as_values(column: Any, name: str, *, labels: bool = False) -> Values:
         return values
 
 
-def as_numbers(column: Any, name: str) -> NDArray[np.float64]:
+def as_numbers(column: Any, name: str) -> NDArray[np.floating]:
     """Floats, or an error that quotes a cell which is not a number."""
     if column.dtype.kind in "biuf":
         return np.asarray(as_values(column, name))

@@ -14,7 +14,7 @@ from ivqravg import coding, columns, rank
 from ivqravg.coding import Coding, Column, Term
 from ivqravg.columns import Mask, Values, listing
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 Encoder = Callable[[Any], pd.DataFrame]  # new data -> the columns of Design.x
 
 

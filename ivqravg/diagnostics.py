@@ -101,7 +101,7 @@ def fit_doubts(sample: Sample, tau: float, estimate: Estimate, smallest: bool) -
     if ties.max() >= max(8, count / 3):
         message = (
             f"At tau={tau:g} the fit sits on a mass point: {design.dependent!r} equals "
-            f"{values[ties.argmax()]:g} in many of the nearest rows. Standard errors are unreliable."
+            f"{values[ties.argmax()]:g} in many nearby rows. Standard errors are unreliable."
         )
         doubts.append((message, DataWarning))
     if smallest and estimate.h and estimate.h > 0.3 * robust_scale(residuals, sample.weights):

@@ -25,8 +25,13 @@ def two_stage(sample: Sample, tau: float) -> Array:
     reduced_form = (sample.weights * sample.y) @ sample.z
     basis = sample.projection.T
     beta = np.linalg.solve(basis @ sample.first_stage, basis @ reduced_form)
-    beta[0] += quantile(sample.residuals(beta), tau, sample.weights)
-    return beta
+    return with_quantile_intercept(sample, beta, tau)
+
+
+def with_quantile_intercept(sample: Sample, beta: Array, tau: float) -> Array:
+    moved = beta.copy()
+    moved[0] += quantile(sample.residuals(beta), tau, sample.weights)
+    return moved
 
 
 def solve_equations(sample: Sample, tau: float, smoother: str, h: float | None = None) -> Root:
@@ -62,10 +67,13 @@ def solve_equations(sample: Sample, tau: float, smoother: str, h: float | None =
 
 def widen(sample: Sample, tau: float, smoother: str, root: Root, h: float) -> Root:
     """Move a solution to the larger bandwidth ``h``, or as near to it as can be solved."""
-    if h <= root.h:
-        return root
-    wider = _descend(sample, tau, smoother, root.beta, h, h, h)
-    return wider if wider.h < np.inf else root
+    return root if h <= root.h else solve_from(sample, tau, smoother, root.beta, h) or root
+
+
+def solve_from(sample: Sample, tau: float, smoother: str, start: Array, h: float) -> Root | None:
+    """Solve near ``start``, at the bandwidth ``h`` or else a larger one; None if nothing works."""
+    root = _descend(sample, tau, smoother, start, h, h, h)
+    return root if root.h < np.inf else None
 
 
 def _descend(

@@ -16,6 +16,7 @@ from ivqravg.errors import ConvergenceError
 from ivqravg.gmm import System, search
 from ivqravg.inference import EXACT, Density, density_at_zero, efficient_variances
 from ivqravg.inverse import Profile
+from ivqravg.plugin import CANDIDATES, anchor_bandwidth, candidates_and_risk
 from ivqravg.quantreg import quantile_regression
 from ivqravg.sample import Sample
 from ivqravg.smoothing import SMOOTHERS
@@ -213,6 +214,17 @@ class Estimators:
         components = {"ivqr": initial.beta, "2sls": self["2sls"].beta, "qr": qr}
         weights = simplex_weights(risk)
         return _average(components, weights, h=initial.h, risk=risk, n_redrawn=redrawn)
+
+    def _avg_plugin(self) -> Estimate:
+        sample, tau, smoother = self.sample, self.tau, self.options.smoother
+        anchor = self.initial
+        if self.options.bandwidth is None:
+            h = anchor_bandwidth(self.scale, sample.size, smoother)
+            anchor = widen(sample, tau, smoother, anchor, h)
+        tsls, qr = self["2sls"].beta, self["qr"].beta
+        betas, risk = candidates_and_risk(sample, tau, smoother, self.loss, anchor, tsls, qr)
+        components = dict(zip(CANDIDATES, betas, strict=True))
+        return _average(components, simplex_weights(risk), h=anchor.h, risk=risk)
 
     @property
     def pilot(self) -> Array:

@@ -59,7 +59,9 @@ class System:
     def covariance(self) -> Array:
         scores = self.scores()
         # A handful of clusters cannot estimate so large a matrix well enough to invert it.
-        return self.sample.covariance(scores, clustered=enough_clusters(self.sample, scores.shape[1]))
+        return self.sample.covariance(
+            scores, clustered=enough_clusters(self.sample, scores.shape[1])
+        )
 
     @cached_property
     def root(self) -> Array:

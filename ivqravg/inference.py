@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from ivqravg.bandwidths import jacobian_bandwidth
+from ivqravg.bandwidths import jacobian_bandwidth, quantile_window
 from ivqravg.design import Array
 from ivqravg.equations import Root
 from ivqravg.gmm import System
@@ -46,6 +46,19 @@ def density_at_zero(
     return Density(smoothing_kernel(u) / h, h)
 
 
+def window_density(sample: Sample, residuals: Array, tau: float) -> Density:
+    """The density behind the default standard errors: equal weights between two quantiles.
+
+    Skewed or fat-tailed residuals bias a kernel towards short intervals, and this window
+    towards long ones. Its weights are never negative, which steadies a weak first stage.
+    """
+    low, high, share = quantile_window(residuals, tau, sample.weights, sample.size)
+    width = high - low
+    # Soft edges keep rounding from deciding on which side tied residuals fall.
+    inside = np.clip(0.5 + 20 * np.minimum(residuals - low, high - residuals) / width, 0, 1)
+    return Density(inside * (share / width / (sample.weights @ inside)), width)
+
+
 def bread(jacobian: Array, root: Array | None = None) -> Array:
     """B such that an estimate's error is about -B times the moments: (G'WG)^-1 G'W."""
     root = np.eye(len(jacobian)) if root is None else root
@@ -74,7 +87,7 @@ def quantile_sandwich(
     """The covariance of an estimate from the unsmoothed moments z (1{r < 0} - tau)."""
     response = z @ bread(z.T @ (x * (sample.weights * density)[:, None]), root).T
     if clustered and sample.n_clusters:
-        signs = smoothed_indicator(-residuals / (EXACT * sample.spread)) - tau
+        signs = _below(sample, residuals) - tau
         return sample.covariance(response * signs[:, None]) / sample.size
     # Independent signs have the variance tau (1 - tau), so it need not be estimated.
     squares = sample.covariance(response, clustered=False, centred=False)
@@ -97,8 +110,19 @@ def two_stage_influence(sample: Sample, beta: Array, tau: float, density: Array)
     influence = sample.projected * (residuals - sample.weights @ residuals)[:, None]
     influence = influence @ np.linalg.inv(sample.projection.T @ sample.first_stage).T
     near = (sample.weights * density) @ sample.x
-    influence[:, 0] = (tau - (residuals < 0) - influence[:, 1:] @ near[1:]) / near[0]
+    influence[:, 0] = (tau - _below(sample, residuals) - influence[:, 1:] @ near[1:]) / near[0]
     return influence
+
+
+def quantile_influence(sample: Sample, beta: Array, tau: float, density: Array) -> Array:
+    """Each row's influence on the quantile regression estimate."""
+    response = sample.x @ bread(sample.x.T @ (sample.x * (sample.weights * density)[:, None]))
+    return response * (tau - _below(sample, sample.residuals(beta)))[:, None]
+
+
+def _below(sample: Sample, residuals: Array) -> Array:
+    """1{r < 0}, where a residual that is zero but for rounding counts one half."""
+    return np.clip(0.5 - residuals / (2 * EXACT * sample.spread), 0, 1)
 
 
 def efficient_variances(system: System, density: Array) -> tuple[Array, Array]:

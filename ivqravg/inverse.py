@@ -12,7 +12,7 @@ import numpy as np
 from ivqravg.design import Array
 from ivqravg.errors import ConvergenceError
 from ivqravg.gmm import enough_clusters
-from ivqravg.inference import density_at_zero, quantile_sandwich, wald
+from ivqravg.inference import quantile_sandwich, wald, window_density
 from ivqravg.quantreg import quantile_regression
 from ivqravg.sample import Sample, robust_scale
 
@@ -41,9 +41,11 @@ class Profile:
             y = sample.y - slope * sample.x[:, -1]
             gamma = quantile_regression(z, y, self.tau, sample.weights[None])[0]
             residuals = y - z @ gamma
-            density = density_at_zero(sample, residuals, self.tau, "local", z, z).terms
+            density = window_density(sample, residuals, self.tau).terms
             clustered = enough_clusters(sample, z.shape[1] - k)
-            variance = quantile_sandwich(sample, residuals, self.tau, z, z, density, clustered=clustered)
+            variance = quantile_sandwich(
+                sample, residuals, self.tau, z, z, density, clustered=clustered
+            )
             self.tried[slope] = wald(gamma[k:], variance[k:, k:]), np.append(gamma[:k], slope)
         return self.tried[slope][0]
 

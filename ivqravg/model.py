@@ -66,7 +66,9 @@ class IVQR:
         *,
         weight_type: str | None = None,
     ) -> None:
-        self._set_up(*from_arrays(dependent, exog, endog, instruments, weights, clusters), weight_type)
+        self._set_up(
+            *from_arrays(dependent, exog, endog, instruments, weights, clusters), weight_type
+        )
 
     @classmethod
     def from_formula(
@@ -134,12 +136,14 @@ class IVQR:
             With no endogenous regressor, ``"ivqr"`` is exact quantile regression.
         bandwidth
             ``"smallest"``, ``"plugin"``, or a number in the outcome's units. The default is
-            ``"plugin"`` for ``see`` and ``"smallest"`` otherwise.
+            ``"plugin"`` for ``see``, a rule of its own for ``avg_plugin``, and ``"smallest"``
+            otherwise.
         smoother
             ``"polynomial"``, or Stata's ``"ramp"``.
         jacobian
             The rule for the Jacobian's bandwidth: ``"local"``, ``"gaussian"``,
-            ``"nonparametric"`` or ``"silverman"``. See ``jacobian_bandwidth``.
+            ``"nonparametric"`` or ``"silverman"``. See ``jacobian_bandwidth``. Under ``"local"``,
+            standard errors use the residuals between two nearby quantiles instead of a kernel.
         loss
             Which errors an average tries to make small. ``"endogenous"`` counts each endogenous
             regressor's, times its variance. ``"slopes"``, ``"all"`` and a list of terms count
@@ -151,11 +155,16 @@ class IVQR:
         progress
             Show a progress bar once a fit has run for some seconds.
         """
-        options = Options(bandwidth, smoother, jacobian, loss, n_bootstrap, seed, cov_type, progress)
+        options = Options(
+            bandwidth, smoother, jacobian, loss, n_bootstrap, seed, cov_type, progress
+        )
         return next(iter(self._process((check_tau(tau),), method, options).results.values()))
 
     def fit_process(
-        self, taus: Iterable[float] = (0.1, 0.25, 0.5, 0.75, 0.9), method: str = "ivqr", **options: Any
+        self,
+        taus: Iterable[float] = (0.1, 0.25, 0.5, 0.75, 0.9),
+        method: str = "ivqr",
+        **options: Any,
     ) -> Process:
         """Estimate the model at several quantiles, with the ``options`` of ``fit``."""
         return self._process(check_taus(taus), method, Options.of(**options))
@@ -170,7 +179,9 @@ class IVQR:
         estimators = self._estimators(check_tau(tau), Options.of(**options))
         chosen = {method: self._resolve(method) for method in check_methods(methods)}
         columns = {name: self._sample.original(estimators[m].beta) for name, m in chosen.items()}
-        _warn_once(doubt for method in chosen.values() for doubt in self._doubts(estimators, method))
+        _warn_once(
+            doubt for method in chosen.values() for doubt in self._doubts(estimators, method)
+        )
         return pd.DataFrame(columns, list(self.terms))
 
     def first_stage(self) -> pd.DataFrame:
@@ -205,9 +216,13 @@ class IVQR:
         critical = float(chdtri(len(self._design.instruments), 1 - level))
         unit, term = float(self._sample.transform[-1, -1]), self.terms[-1]
         intervals = tuple((float(a * unit), float(b * unit)) for a, b in profile.accepted(critical))
-        wald = pd.Series({slope * unit: profile(slope) for slope in sorted(profile.tried)}, name="wald")
+        wald = pd.Series(
+            {slope * unit: profile(slope) for slope in sorted(profile.tried)}, name="wald"
+        )
         _warn_once(self._data_doubts)
-        return ConfidenceSet(term, estimators.tau, level, intervals, wald.rename_axis(term), critical)
+        return ConfidenceSet(
+            term, estimators.tau, level, intervals, wald.rename_axis(term), critical
+        )
 
     @cached_property
     def _first_stage(self) -> diagnostics.FirstStage:
@@ -218,7 +233,9 @@ class IVQR:
         return diagnostics.data_doubts(self._inference)
 
     def _doubts(self, estimators: Estimators, method: str) -> list[Doubt]:
-        asked = estimators.options.bandwidth or ("plugin" if method == "see" else "smallest")
+        asked = estimators.options.bandwidth or (
+            "plugin" if method in ("see", "avg_plugin") else "smallest"
+        )
         doubts = self._data_doubts + diagnostics.fit_doubts(
             self._inference, estimators.tau, estimators[method], smallest=asked == "smallest"
         )
@@ -245,7 +262,9 @@ class IVQR:
         _warn_once(doubts)
         return Process(results)
 
-    def _result(self, estimators: Estimators, method: str, warnings: tuple[str, ...] = ()) -> Result:
+    def _result(
+        self, estimators: Estimators, method: str, warnings: tuple[str, ...] = ()
+    ) -> Result:
         sample, design, options = self._inference, self._design, estimators.options
         estimate, terms = estimators[method], pd.Index(self.terms)
         inferred = "ivqr" if estimate.components else method  # an average borrows IVQR's inference

@@ -55,7 +55,13 @@ def plot_coefficients(table: pd.DataFrame, terms: Sequence[str], level: float, a
         own, line = table[table["term"] == term], style(method)
         panel.plot(own["tau"], own["estimate"], **line)
         panel.fill_between(
-            own["tau"], own["lower"], own["upper"], color=line["color"], alpha=0.15, lw=0, label=band
+            own["tau"],
+            own["lower"],
+            own["upper"],
+            color=line["color"],
+            alpha=0.15,
+            lw=0,
+            label=band,
         )
         panel.set_xlabel("Quantile τ")
         panel.set_ylabel(f"Coefficient on {term}", parse_math=False, usetex=False, wrap=False)

@@ -7,4 +7,6 @@ from tqdm import tqdm
 
 
 def progress_bar(total: int, label: str, enabled: bool, delay: float = 5.0) -> Any:
-    return tqdm(total=total, desc=label, disable=not enabled, delay=delay, leave=False, file=sys.stderr)
+    return tqdm(
+        total=total, desc=label, disable=not enabled, delay=delay, leave=False, file=sys.stderr
+    )

@@ -62,7 +62,6 @@ def quantile_regression(
     return beta
 
 
-
 def _newton_guess(
     x: Array, y: Array, tau: float, weights: Array, pilot: Array
 ) -> tuple[Array, Array]:
@@ -108,7 +107,7 @@ def _interior_point(xy: Array, weights: Array, tau: float, start: Array, toleran
         )
         return d_beta, d_slack, d_parts, primal, dual
 
-    for _ in range(200):
+    for iteration in range(200):
         gap = np.vecdot(weights, slack * parts).sum(axis=0)
         unsolved = gap > tolerance * loss + 1e-90
         if not unsolved.any():
@@ -122,6 +121,8 @@ def _interior_point(xy: Array, weights: Array, tau: float, start: Array, toleran
         hoped = np.vecdot(weights, (slack + primal * d_slack) * (parts + dual * d_parts))
         centre = (hoped.sum(axis=0) / gap) ** 3 * gap / 2
         pull = (centre[:, None] - d_slack * d_parts) / slack - parts
+        if iteration >= 30 and iteration % 2:  # the corrector can cycle; centring breaks that
+            pull = 0.4 * gap[:, None] / slack - parts
         d_beta, d_slack, d_parts, primal, dual = direction(pull)
         # A solved member stands still, so its answer does not depend on the rest of the batch.
         primal, dual = primal * unsolved[:, None], dual * unsolved[:, None]
@@ -129,5 +130,5 @@ def _interior_point(xy: Array, weights: Array, tau: float, start: Array, toleran
         parts += dual * d_parts
         beta += dual * d_beta
     raise ConvergenceError(
-        f"Quantile regression did not converge at tau={tau:g}. Look for nearly collinear regressors."
+        f"Quantile regression did not converge at tau={tau:g}. Are regressors nearly collinear?"
     )

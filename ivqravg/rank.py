@@ -10,7 +10,7 @@ from ivqravg.coding import Column, check_finite
 from ivqravg.columns import listing
 from ivqravg.errors import DataWarning, IdentificationError, warn
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 CONSTANT = 1e-14  # a range this small, relative to the values, is rounding error
 COLLINEAR = 1e-12  # the variance of a unit combination of standardised columns that counts as zero

@@ -52,7 +52,8 @@ class Result(_Exportable):
     nobs, n_missing, n_clusters
         Rows used, rows dropped for a missing value, and clusters.
     bandwidth, jacobian_bandwidth
-        The smoothing of the moments, and that of the Jacobian, in the outcome's units.
+        The smoothing of the moments, and that of the Jacobian in the standard errors (under
+        ``jacobian="local"``, the width of its window), in the outcome's units.
     j_test
         The GMM criterion as a test of the overidentifying moments.
     averaging_weights, components
@@ -153,7 +154,9 @@ class Result(_Exportable):
     def _notes(self) -> list[str]:
         dropped = f", after dropping {self.n_missing:,} with missing values" * bool(self.n_missing)
         clustered = f", clustered in {self.n_clusters} groups" * bool(self.n_clusters)
-        notes = [f"{self.nobs:,} observations{dropped}. Standard errors: {self.cov_type}{clustered}."]
+        notes = [
+            f"{self.nobs:,} observations{dropped}. Standard errors: {self.cov_type}{clustered}."
+        ]
         notes.append(self._weights_note)
         if self.bandwidth:
             notes.append(f"Smoothing bandwidth: {self.bandwidth:.3g}.")

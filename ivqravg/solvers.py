@@ -140,9 +140,8 @@ def minimise(
             if not remaining:
                 break
             kept = going.nonzero()[0]
-            active, members, h, beta, gram, damping = (
-                state.take(kept, axis=0) for state in (active, members, h, beta, gram, damping)
-            )
+            active, members, h = active[kept], members[kept], h[kept]
+            beta, gram, damping = beta[kept], gram[kept], damping[kept]
         value = gram[:, -1, -1]
         # The Jacobian holds only while the fit moves by less than h. This ridge keeps the
         # step within h / (2 sqrt(damping)), and fades as a root comes near.

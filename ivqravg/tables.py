@@ -88,7 +88,7 @@ def to_latex(table: pd.DataFrame, path: PathLike | None = None, digits: int = 4)
     def cell(value: Any) -> str:
         if not isinstance(value, float | np.floating):
             return str(value).translate(_LATEX)
-        if np.isnan(value):
+        if np.isnan(value := float(value)):
             return ""
         text = f"{value:z.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:z.{digits}g}"
         mantissa, _, power = text.replace("inf", r"\infty").partition("e")

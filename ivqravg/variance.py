@@ -18,6 +18,7 @@ from ivqravg.inference import (
     quantile_sandwich,
     smoothed_influence,
     two_stage_influence,
+    window_density,
 )
 from ivqravg.sample import Sample
 
@@ -29,15 +30,20 @@ def sandwich(estimators: Estimators, method: str, sample: Sample) -> tuple[Array
     # Extra moments may be wrong, so an aggressive estimator is judged at the conservative one.
     beta = system.at if system and system.extra else estimate.beta
     residuals = sample.residuals(beta)
-    z = design.x if method == "qr" else design.z
-    density, h = density_at_zero(sample, residuals, tau, options.jacobian, design.x, z)
+    if options.jacobian == "local":
+        density, h = window_density(sample, residuals, tau)
+    else:
+        z = design.x if method == "qr" else design.z
+        density, h = density_at_zero(sample, residuals, tau, options.jacobian, design.x, z)
     instruments = system.instruments if system else sample.x if method == "qr" else sample.projected
     root = system.root if system else None
 
     if method == "2sls":
         influence = two_stage_influence(sample, beta, tau, density)
     elif system and system.extra == "2sls":
-        influence = replace(system, sample=sample).scores() @ bread(system.jacobian(density), root).T
+        influence = (
+            replace(system, sample=sample).scores() @ bread(system.jacobian(density), root).T
+        )
     elif estimate.h and estimate.h > h and options.jacobian != "silverman":
         # Real smoothing lowers the variance, and its own sandwich sees that. Stata's does not.
         solution = Root(beta, estimate.h)

@@ -102,7 +102,9 @@ def simulate(
                 tasks.append(delayed(_run_block)((d, start), *arguments))
 
     with progress_bar(len(tasks), "simulate", progress, delay=2) as bar:
-        workers = Parallel(n_jobs if len(tasks) > 1 else 1, return_as="generator_unordered", batch_size=1)
+        workers = Parallel(
+            n_jobs if len(tasks) > 1 else 1, return_as="generator_unordered", batch_size=1
+        )
         for (d, start), block in workers(tasks):
             blocks[d, start] |= block
             if store:  # saved here, so that remote workers need no shared disk
@@ -144,7 +146,9 @@ def _run_block(
                     fits[method] += [{"error": f"{type(error).__name__}: {error}"}] * len(taus)
                 continue
             if len(model.terms) != p:
-                raise ValueError(f"truth() gives {p} coefficients, but the terms are {model.terms}.")
+                raise ValueError(
+                    f"truth() gives {p} coefficients, but the terms are {model.terms}."
+                )
             block["terms"] = np.array(model.terms)
             for tau in taus:
                 estimators = model._estimators(tau, own)
@@ -152,7 +156,7 @@ def _run_block(
                     fits[method].append(_fit(model, estimators, method, intervals))
 
     for method, rows in fits.items():
-        components = next((row["components"] for row in rows if "components" in row), [])
+        components: list[str] = next((row["components"] for row in rows if "components" in row), [])
         blank = {"params": np.full(p, np.nan), "weights": np.full(len(components), np.nan)}
         blank |= dict.fromkeys(("lower", "upper"), np.full(p * intervals, np.nan))
         defaults: Block = {**blank, "error": "", "seconds": 0.0}
@@ -187,6 +191,8 @@ def _join(blocks: list[Block], methods: Sequence[str], n_reps: int) -> Block:
         for name in _PER_FIT:
             parts = [block[f"{method}/{name}"] for block in blocks]
             if name == "weights":
-                parts = [a if a.size else np.full((*a.shape[:2], len(components)), np.nan) for a in parts]
+                parts = [
+                    a if a.size else np.full((*a.shape[:2], len(components)), np.nan) for a in parts
+                ]
             joined[f"{method}/{name}"] = np.concatenate(parts)[:n_reps]
     return joined

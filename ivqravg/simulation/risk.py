@@ -119,7 +119,9 @@ class Simulation:
             reps, terms = np.nonzero((cell["error"] == "")[:, None] & np.ones(len(truth), bool))
             columns = {"replication": reps, "term": cell["terms"][terms], "truth": truth[terms]}
             repeated = {name: [value] * len(reps) for name, value in labels.items()}
-            frames.append(pd.DataFrame(repeated | columns | {"estimate": cell["params"][reps, terms]}))
+            frames.append(
+                pd.DataFrame(repeated | columns | {"estimate": cell["params"][reps, terms]})
+            )
         return pd.concat(frames, ignore_index=True)
 
     def weights(self) -> pd.DataFrame:
@@ -153,4 +155,6 @@ class Simulation:
             for replication, message in enumerate(cell["error"])
             if message
         ]
-        return pd.DataFrame(rows or {name: [] for name in ("design", "tau", "method", "replication", "error")})
+        return pd.DataFrame(
+            rows or {name: [] for name in ("design", "tau", "method", "replication", "error")}
+        )

@@ -70,14 +70,18 @@ class Store:
         file, wanted = self.folder / "settings.json", canonical(settings)
         if not file.exists():
             if any(self.folder.glob("*.npz")):
-                raise ValueError(f"{self.folder} has results but no settings.json. Use a new folder.")
+                raise ValueError(
+                    f"{self.folder} has results but no settings.json. Use a new folder."
+                )
             text = json.dumps({"format_version": FORMAT_VERSION, **wanted}, indent=2)
             _write_atomically(file, lambda out: out.write(text.encode()))
             return
         try:
             saved = dict(json.loads(file.read_text(encoding="utf-8")))
         except (ValueError, TypeError) as error:
-            raise ValueError(f"{file} is damaged ({error}). Restore it or use a new folder.") from None
+            raise ValueError(
+                f"{file} is damaged ({error}). Restore it or use a new folder."
+            ) from None
         check_version(saved.get("format_version"), file)
         if changed := [
             f"{name}={saved.get(name)!r} there but {value!r} here"
