@@ -9,7 +9,7 @@ from ivqravg.bandwidths import jacobian_bandwidth, quantile_window
 from ivqravg.design import Array
 from ivqravg.equations import Root
 from ivqravg.gmm import System
-from ivqravg.sample import Sample
+from ivqravg.sample import Sample, robust_scale
 from ivqravg.smoothing import smoothed_indicator, smoothing_kernel
 
 EXACT = 1e-6  # residuals within this share of the outcome's scale are zero but for rounding
@@ -46,17 +46,24 @@ def density_at_zero(
     return Density(smoothing_kernel(u) / h, h)
 
 
-def window_density(sample: Sample, residuals: Array, tau: float) -> Density:
-    """The density behind the default standard errors: equal weights between two quantiles.
+def window_density(sample: Sample, residuals: Array, tau: float, x: Array) -> Density:
+    """The density behind the default standard errors: the rows between two quantiles.
 
     Skewed or fat-tailed residuals bias a kernel towards short intervals, and this window
     towards long ones. Its weights are never negative, which steadies a weak first stage.
     """
-    low, high, share = quantile_window(residuals, tau, sample.weights, sample.size)
+    # The window is wider where the whitened columns x predict larger residuals. That fit is
+    # noisy, so we go half way: without it, a few very dispersed rows have none in the window.
+    log_size = np.log(np.abs(residuals) + 0.07 * robust_scale(residuals, sample.weights))
+    slopes = (sample.weights * log_size) @ x
+    slopes[0] = 0
+    stretch = np.exp(np.clip(0.5 * (x @ slopes), -2, 2))
+    scaled = residuals / stretch
+    low, high, share = quantile_window(scaled, tau, sample.weights, sample.size)
     width = high - low
     # Soft edges keep rounding from deciding on which side tied residuals fall.
-    inside = np.clip(0.5 + 20 * np.minimum(residuals - low, high - residuals) / width, 0, 1)
-    return Density(inside * (share / width / (sample.weights @ inside)), width)
+    inside = np.clip(0.5 + 20 * np.minimum(scaled - low, high - scaled) / width, 0, 1)
+    return Density(inside / stretch * (share / width / (sample.weights @ inside)), width)
 
 
 def bread(jacobian: Array, root: Array | None = None) -> Array:

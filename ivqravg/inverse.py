@@ -41,7 +41,7 @@ class Profile:
             y = sample.y - slope * sample.x[:, -1]
             gamma = quantile_regression(z, y, self.tau, sample.weights[None])[0]
             residuals = y - z @ gamma
-            density = window_density(sample, residuals, self.tau).terms
+            density = window_density(sample, residuals, self.tau, z).terms
             clustered = enough_clusters(sample, z.shape[1] - k)
             variance = quantile_sandwich(
                 sample, residuals, self.tau, z, z, density, clustered=clustered

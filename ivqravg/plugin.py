@@ -29,7 +29,7 @@ def candidates_and_risk(
     sample: Sample, tau: float, smoother: str, loss: Array, anchor: Root, tsls: Array, qr: Array
 ) -> tuple[Array, Array]:
     """Return a row of coefficients for each of ``CANDIDATES``, and their risk matrix Q."""
-    density = window_density(sample, sample.residuals(anchor.beta), tau).terms
+    density = window_density(sample, sample.residuals(anchor.beta), tau, sample.x).terms
     values, vectors = np.linalg.eigh(loss)
     counted = values > 1e-12 * values[-1]
     root = vectors[:, counted] * np.sqrt(values[counted])  # the loss of an error e is |e @ root|^2

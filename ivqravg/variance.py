@@ -31,7 +31,7 @@ def sandwich(estimators: Estimators, method: str, sample: Sample) -> tuple[Array
     beta = system.at if system and system.extra else estimate.beta
     residuals = sample.residuals(beta)
     if options.jacobian == "local":
-        density, h = window_density(sample, residuals, tau)
+        density, h = window_density(sample, residuals, tau, sample.x)
     else:
         z = design.x if method == "qr" else design.z
         density, h = density_at_zero(sample, residuals, tau, options.jacobian, design.x, z)

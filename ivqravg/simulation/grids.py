@@ -1,12 +1,12 @@
-"""The paper's named grids of designs, and the settings with which it ran each model."""
+"""The paper's named grids of designs, and the settings of each study whose results we store."""
 
 from itertools import product
 from typing import Any
 
 from ivqravg.estimators import check_choice
-from ivqravg.simulation.models import DGP, Model1, Model2, Model3
+from ivqravg.simulation.models import DGP, Model1, Model2, Model3, Skewed
 
-PAPER_TAUS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8)
+STUDIES = ("model1", "model2", "model3", "coverage", "consistency")
 
 _TENTHS = [k / 10 for k in range(11)]
 _C0 = [k / 20 for k in range(9)]
@@ -51,21 +51,51 @@ def grid(name: str, **fields: Any) -> list[DGP]:
     ]
 
 
-def paper_settings(model: int) -> dict[str, Any]:
-    """Return the arguments with which ``simulate`` runs every published cell of a model.
+def study(name: str, **changes: Any) -> dict[str, Any]:
+    """Return the arguments with which ``simulate`` reruns a stored study.
+
+    Parameters
+    ----------
+    name : str
+        ``"model1"``, ``"model2"`` or ``"model3"`` for every cell that the paper publishes, with
+        its settings; ``"coverage"`` for 95% intervals; ``"consistency"`` for growing samples.
+    **changes
+        Arguments to replace, such as ``n_reps=20``.
 
     Examples
     --------
-    >>> paper_settings(1)["jacobian"], paper_settings(1)["n_reps"]
+    >>> study("model1")["jacobian"], study("model1")["n_reps"]
     ('nonparametric', 400)
     """
-    if model not in (1, 2, 3):
-        raise ValueError(f"model must be 1, 2 or 3, not {model!r}.")
-    return {
-        "designs": grid(f"model{model}") + (grid("model2", error="chi2") if model == 2 else []),
-        "taus": PAPER_TAUS,
-        "n_reps": 400 if model == 1 else 200,
-        "n_bootstrap": 50,
-        "jacobian": "nonparametric" if model == 1 else "gaussian",
-        "loss": "slopes",
-    }
+    check_choice("name", name, STUDIES)
+    settings: dict[str, Any]
+    if name == "coverage":
+        settings = {
+            "designs": [
+                *grid("model1"),
+                *(Model2(c0, error) for error in ("gaussian", "chi2") for c0 in (0.0, 0.4)),
+                *(Model3(c0, hetero) for c0, hetero in ((0.0, 0.0), (0.2, 0.5), (0.4, 1.0))),
+                Skewed(n_clusters=50),
+            ],
+            "taus": (0.1, 0.3, 0.5, 0.7, 0.9),
+            "methods": ("ivqr",),
+            "n_reps": 1000,
+            "intervals": True,
+        }
+    elif name == "consistency":
+        settings = {
+            "designs": [Skewed(n=n) for n in (300, 3000, 30_000)],
+            "taus": (0.25, 0.5, 0.75),
+            "methods": ("ivqr", "see", "qr", "2sls", "avg_plugin"),
+            "n_reps": 1000,
+        }
+    else:
+        settings = {
+            "designs": grid(name) + (grid(name, error="chi2") if name == "model2" else []),
+            "taus": (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8),
+            "n_reps": 400 if name == "model1" else 200,
+            "n_bootstrap": 50,
+            "jacobian": "nonparametric" if name == "model1" else "gaussian",
+            "loss": "slopes",
+        }
+    return settings | {"seed": 0} | changes

@@ -1,4 +1,4 @@
-"""The three data-generating processes of Liu (2024), and the protocol for one of your own."""
+"""Data-generating processes: the three of Liu (2024), one of ours, and the protocol for yours."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -164,3 +164,48 @@ class Model3(_SixRegressors):
 
     def truth(self, tau: float) -> Array:
         return np.array([1 + _error_quantile(tau, self.error), *[self.hetero * tau**4] * 6])
+
+
+@dataclass(frozen=True)
+class Skewed:
+    """A stress test that is not in the paper: skewed, heteroskedastic and perhaps clustered.
+
+    With the rank U uniform, the outcome is W - log(1 - U) + (1 + hetero U^2) D. The treatment D
+    is positive and continuous, with one instrument, and W is a control.
+
+    Parameters
+    ----------
+    c0 : float
+        Endogeneity: the correlation of the treatment's shock with the normal score of U.
+    hetero : float
+        Heterogeneity of the treatment effect.
+    n : int
+        The sample size.
+    n_clusters : int or None
+        If given, half the variance of every shock is shared within each of so many clusters.
+    """
+
+    c0: float = 0.8
+    hetero: float = 1.0
+    n: int = 1000
+    n_clusters: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_range("c0", self.c0, -1, 1)
+        _check_range("hetero", self.hetero, 0, np.inf)
+        check_count("n", self.n, 10)
+        check_count("n_clusters", 2 if self.n_clusters is None else self.n_clusters, 2)
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Any]:
+        shocks, clusters = rng.standard_normal((4, self.n)), None
+        if self.n_clusters:
+            clusters = np.arange(self.n) % self.n_clusters
+            shocks = (shocks + rng.standard_normal((4, self.n_clusters))[:, clusters]) / np.sqrt(2)
+        w, z, v, own = shocks
+        rank = ndtr(self.c0 * v + np.sqrt(1 - self.c0**2) * own)
+        d = np.logaddexp(0, 1 + z + v)
+        y = w - np.log1p(-rank) + (1 + self.hetero * rank**2) * d
+        return {"dependent": y, "exog": w, "endog": d, "instruments": z, "clusters": clusters}
+
+    def truth(self, tau: float) -> Array:
+        return np.array([-np.log1p(-tau), 1, 1 + self.hetero * tau**2])

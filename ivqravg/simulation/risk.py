@@ -57,7 +57,7 @@ def _resampled_rmse(errors: Array) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """A finished run. Each table's rows start with ``design`` (from 1) and the design's fields."""
+    """A finished run. Rows start with ``design`` (from 1), its class ``dgp`` and its fields."""
 
     designs: tuple[DGP, ...]
     taus: tuple[float, ...]
@@ -85,7 +85,8 @@ class Simulation:
                     cell = {"terms": arrays["terms"], "components": arrays[f"{method}/components"]}
                     for name in ("params", "weights", "lower", "upper", "error"):
                         cell[name] = arrays[f"{method}/{name}"][:, t]
-                    labels = {"design": number, **fields(design), "tau": tau, "method": method}
+                    labels = {"design": number, "dgp": type(design).__name__, **fields(design)}
+                    labels |= {"tau": tau, "method": method}
                     yield labels, cell, truth
 
     def summary(self, baseline: str = "ivqr") -> pd.DataFrame:

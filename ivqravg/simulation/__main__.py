@@ -1,0 +1,41 @@
+"""Rerun the book's simulation studies. Stop it whenever you like: the same command resumes."""
+
+import argparse
+import time
+from pathlib import Path
+
+from ivqravg.simulation.engine import simulate
+from ivqravg.simulation.grids import STUDIES, study
+from ivqravg.simulation.summaries import write_summaries
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m ivqravg.simulation", description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)} (default: all)")
+    parser.add_argument("--work", type=Path, default="runs", help="folder of saved replications")
+    parser.add_argument("--out", type=Path, help="folder for the tables (default: the same)")
+    parser.add_argument("--reps", type=int, dest="n_reps", help="replications, if not the study's")
+    parser.add_argument("--seed", type=int, help="the seed, if not the study's")
+    parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
+    given = parser.parse_args(arguments)
+    changes = {
+        key: value for key in ("n_reps", "seed") if (value := getattr(given, key)) is not None
+    }
+    out = given.out or given.work
+    try:
+        chosen = {name: study(name, **changes) for name in given.studies or STUDIES}
+        for name, settings in chosen.items():
+            began = time.perf_counter()
+            run = simulate(**settings, path=given.work / name, n_jobs=given.jobs)
+            write_summaries(run, name, out)
+            print(
+                f"{name}: {run} in {time.perf_counter() - began:.0f} s, tables in {out}", flush=True
+            )
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+    except KeyboardInterrupt:
+        parser.exit(130, "Stopped. Finished work is saved, and the same command resumes it.\n")
+
+
+if __name__ == "__main__":
+    main()
