@@ -85,12 +85,12 @@ def bootstrap(
     # Freeing one large block makes glibc keep the batch's arrays rather than map them afresh.
     np.empty(2**21)
     draws, redrawn = [], 0
-    with progress_bar(n_draws, "bootstrap", progress) as bar:
+    with progress_bar(n_draws, "bootstrap", progress) as advance:
         for done in range(0, n_draws, chunk):
             resamples, singular = _resample(sample, units, min(chunk, n_draws - done), rng)
             draws.append(estimator(resamples))
             redrawn += singular
-            bar.update(len(draws[-1]))
+            advance(len(draws[-1]))
     result = np.concatenate(draws)
     solved = np.isfinite(result).reshape(n_draws, -1).all(axis=1)
     if solved.sum() < max(2, n_draws / 2):

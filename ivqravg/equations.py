@@ -8,7 +8,7 @@ from ivqravg.design import Array
 from ivqravg.errors import ConvergenceError
 from ivqravg.quantreg import quantile_regression
 from ivqravg.sample import Sample, quantile, robust_scale
-from ivqravg.solvers import Moments, descend
+from ivqravg.solvers import Moments, descend, minimise
 
 SMALLEST = 1e-3  # the bandwidth at which the descent stops, as a share of the residuals' scale
 
@@ -88,7 +88,13 @@ def _descend(
     moments = Moments(sample.y, sample.x, sample.projected, sample.weights[None], tau, smoother)
     # A huge bandwidth flattens the moments, so the same precision needs a smaller tolerance.
     tolerance = max(1e-9 * min(1, sample.spread / last), 1e-14)
-    beta, h = descend(
-        moments, start[None], first, last, insist_above=insist_above, tolerance=tolerance
-    )
+    # For much of the way, long strides and rough solutions are enough to stay on the path.
+    beta, reached, h = start[None], first, np.array([first])
+    while h[0] > last:
+        rough = 0.01 * h[0] / first
+        trial, value = minimise(moments, beta, h, np.arange(1), tolerance=rough, max_steps=8)
+        if value[0] > rough**2:
+            break
+        beta, reached, h = trial, h[0], h / 4
+    beta, h = descend(moments, beta, reached, last, insist_above=insist_above, tolerance=tolerance)
     return Root(beta[0], float(h[0]))

@@ -252,13 +252,13 @@ class IVQR:
 
     def _process(self, taus: tuple[float, ...], method: str, options: Options) -> Process:
         method, results, doubts = self._resolve(method), {}, []
-        with progress_bar(len(taus), "quantiles", options.progress and len(taus) > 1) as bar:
+        with progress_bar(len(taus), "quantiles", options.progress and len(taus) > 1) as advance:
             for tau in taus:
                 estimators = self._estimators(tau, options)
                 found = self._doubts(estimators, method)
                 results[tau] = self._result(estimators, method, tuple(text for text, _ in found))
                 doubts += found
-                bar.update()
+                advance(1)
         _warn_once(doubts)
         return Process(results)
 

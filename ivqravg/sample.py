@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ivqravg.design import Array, Design
 
 NORMAL_IQR = 1.349
+_EITHER_SIDE = np.array([-1e-11, 1e-11])
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,13 +127,14 @@ def orthonormal(columns: Array, weights: Array) -> tuple[Array, Array]:
 
 def quantile(values: Array, levels: ArrayLike, weights: Array | None = None) -> Array:
     """Weighted quantiles that equal those of repeated rows; a flat stretch gives its middle."""
-    if weights is None or weights.min() == weights.max():
-        ordered, cumulative = np.sort(values), np.arange(1.0, len(values) + 1)
+    either_side = np.add.outer(_EITHER_SIDE, levels)
+    if weights is None or not np.count_nonzero(weights != weights[0]):
+        ordered, places = np.sort(values), (either_side * len(values)).astype(np.intp)
     else:
         order = np.argsort(values)
         ordered, cumulative = values[order], np.cumsum(weights[order])
-    either_side = np.add.outer([-1e-11, 1e-11], levels) * cumulative[-1]
-    below, above = ordered.take(np.searchsorted(cumulative, either_side), mode="clip")
+        places = cumulative.searchsorted(either_side * cumulative[-1])
+    below, above = ordered.take(places, mode="clip")
     return (below + above) / 2
 
 

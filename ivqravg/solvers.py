@@ -60,7 +60,8 @@ class Moments:
         batch, p = beta.shape
         padded = np.empty((batch, p + 1))
         padded[:, :p], padded[:, p] = beta, 1
-        u = (padded / h[:, None]) @ self._xy
+        h = h[:, None]
+        u = (padded / h) @ self._xy
         # Only the rows within h of the fit need the smoother; the others count as 0 or 1.
         below = u > -1
         if len(self.weights) > 1:
@@ -71,8 +72,8 @@ class Moments:
         near = terms.take(window)
         terms.ravel()[window] = near * indicator
         both = np.empty((batch, self.z.shape[1], p + 1))
-        both[:, :, :p] = self._kernel_sums(near * kernel, window, batch) / h[:, None, None]
-        both[:, :, p] = terms @ self.z - _pick(self._target, members)
+        np.divide(self._kernel_sums(near * kernel, window, batch), h[:, None], out=both[:, :, :p])
+        np.subtract(terms @ self.z, _pick(self._target, members), out=both[:, :, p])
         if self.mix is not None:
             both = _pick(self.mix, members) @ both
         if self.linear is not None:
@@ -122,7 +123,6 @@ def minimise(
     tolerance: float = 0.0,
     min_gain: float = 0.01,
     max_steps: int = 20,
-    max_damping: float = 300.0,
 ) -> tuple[Array, Array]:
     """Minimise |m(b)|^2 by Levenberg-Marquardt; return the minimisers and the minima.
 
@@ -130,9 +130,13 @@ def minimise(
     less than the share ``min_gain``, or when even a tiny step does not lower it.
     """
     solution, minimum = start.copy(), np.empty(len(start))
-    active, damping = np.arange(len(start)), np.full(len(start), 2.0)
+    active, enough = np.arange(len(start)), tolerance**2
+    # The Jacobian holds only while the fit moves by less than h. The ridge damping * |m|^2
+    # keeps the step within 1 / (2 sqrt(damping)), and fades as a root comes near.
+    unit = 1 / (h * h)
+    damping, identity = 2 * unit, np.identity(start.shape[1])
     beta, gram = start, _gram(moments(start, h, members))
-    going = gram[:, -1, -1] > tolerance**2
+    going = gram[:, -1, -1] > enough
     for steps_left in range(max_steps, -1, -1):
         remaining = np.count_nonzero(going) if steps_left else 0
         if remaining < len(going):
@@ -140,27 +144,23 @@ def minimise(
             if not remaining:
                 break
             kept = going.nonzero()[0]
-            active, members, h = active[kept], members[kept], h[kept]
-            beta, gram, damping = beta[kept], gram[kept], damping[kept]
-        value = gram[:, -1, -1]
-        # The Jacobian holds only while the fit moves by less than h. This ridge keeps the
-        # step within h / (2 sqrt(damping)), and fades as a root comes near.
-        normal = gram[:, :-1, :-1].copy()
-        diagonal = normal.reshape(len(normal), -1)[:, :: normal.shape[1] + 1]
-        diagonal += (damping * value / (h * h))[:, None] + 1e-12 * diagonal
+            active, members, beta, gram = active[kept], members[kept], beta[kept], gram[kept]
+            h, unit, damping = h[kept], unit[kept], damping[kept]
+        value, normal = gram[:, -1, -1], gram[:, :-1, :-1]
+        normal = normal + identity * (1e-12 * normal + (damping * value)[:, None, None])
         trial = beta - np.linalg.solve(normal, gram[:, :-1, -1:])[:, :, 0]
         trial_gram = _gram(moments(trial, h, members))
         reached = trial_gram[:, -1, -1]
+        going = (reached > enough) & (reached < value * (1 - min_gain))
         # The margin keeps rounding error from deciding where the criterion is flat.
         better = reached < value * (1 - 1e-9)
-        going = (reached > tolerance**2) & (reached < value * (1 - min_gain))
         if np.count_nonzero(better) == len(better):
             beta, gram, damping = trial, trial_gram, damping / 2
         else:
-            going |= ~better & (damping < max_damping)
+            going |= ~better & (damping < 300 * unit)
             beta = np.where(better[:, None], trial, beta)
             gram = np.where(better[:, None, None], trial_gram, gram)
-            damping = np.where(better, damping / 2, np.maximum(8 * damping, 1))
+            damping = np.where(better, damping / 2, np.maximum(8 * damping, unit))
     return solution, minimum
 
 

@@ -101,7 +101,7 @@ def simulate(
                 arguments = design, reps, quantiles, missing, checked, intervals
                 tasks.append(delayed(_run_block)((d, start), *arguments))
 
-    with progress_bar(len(tasks), "simulate", progress, delay=2) as bar:
+    with progress_bar(len(tasks), "simulate", progress, delay=2) as advance:
         workers = Parallel(
             n_jobs if len(tasks) > 1 else 1, return_as="generator_unordered", batch_size=1
         )
@@ -109,7 +109,7 @@ def simulate(
             blocks[d, start] |= block
             if store:  # saved here, so that remote workers need no shared disk
                 store.save(designs[d], start, blocks[d, start])
-            bar.update()
+            advance(1)
 
     arrays = [_join([blocks[d, s] for s in starts], chosen, n_reps) for d in range(len(designs))]
     run = Simulation(designs, quantiles, chosen, settings | {"n_reps": n_reps}, tuple(arrays))
