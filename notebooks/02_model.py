@@ -1,0 +1,542 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: other_parameters,-jupytext.text_representation.jupytext_version
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+#   other_parameters:
+#     n: 3000
+#     seed: 1
+#     tau: 0.6
+# ---
+
+# %% [markdown]
+# # The model
+#
+# A training programme raises average earnings. Does it help those who would have earned little, or
+# those who would have done well anyway? A mean cannot say. Quantiles can.
+#
+# Two things stand in the way. The effect differs from person to person, and people choose whether
+# to train. Quantile regression (QR) copes with the first, and two-stage least squares (2SLS) with
+# the second. This chapter builds the model that copes with both: instrumental variables quantile
+# regression, or IVQR. It assumes that you know least squares and instruments, and nothing about
+# quantiles.
+
+# %% tags=["parameters"]
+n = 10000  # people in the training experiment
+tau = 0.75  # the quantile that the worked examples use
+selection = 0.8  # how strongly ability drives take-up, from 0 to 1
+heterogeneity = 1.0  # how much the effect of training rises with ability, 0 or more
+seed = 0
+
+# %% tags=["hide-input"]
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq, linprog
+from scipy.special import ndtr, ndtri  # the standard normal CDF, and its inverse
+
+from ivqravg import IVQR, style
+
+plt.style.use("ivqravg.book")
+rng = np.random.default_rng(seed)
+
+# %% [markdown]
+# ## Quantiles and the check loss
+#
+# Pick a share $\tau$ between 0 and 1. The **$\tau$-quantile** of a continuous outcome $Y$ is the
+# number $q$ with that share of the population below it:
+#
+# $$
+# P(Y \le q) = \tau .
+# $$
+#
+# The median is the 0.5-quantile. You could find a quantile by sorting, but sorting does not extend
+# to regression. Minimising does.
+#
+# The mean minimises the expected squared error. To get a quantile instead, charge $\tau$ for each
+# unit by which $Y$ lies above your guess, and $1-\tau$ for each unit below. For an error $r$, that
+# charge is the **check loss**
+#
+# $$
+# \rho_\tau(r) = r\,\bigl(\tau - 1\{r \le 0\}\bigr),
+# $$
+#
+# where the indicator $1\{\cdot\}$ is 1 if the statement inside is true and 0 if not.
+
+
+# %%
+def check_loss(r, tau):
+    return r * (tau - (r <= 0))
+
+
+incomes = rng.lognormal(mean=0, sigma=0.6, size=501)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-check", "caption": "Left: the check loss at three values of $\\tau$. Right: its average over a sample of incomes is lowest at the sample's $\\tau$-quantile, which the dots mark."}, "image": {"alt": "On the left, three V shapes tilted by different amounts. On the right, three bowls whose lowest points move to the right as tau rises."}}
+fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3.2))
+errors, guesses = np.linspace(-2, 2, 5), np.linspace(0, 3.5, 200)
+for level, line, grey in [(0.1, ":", "0.45"), (0.5, "-", "0"), (0.9, "--", "0.3")]:
+    look = {"linestyle": line, "color": grey}
+    left.plot(errors, check_loss(errors, level), label=f"τ = {level}", **look)
+    right.plot(guesses, check_loss(incomes - guesses[:, None], level).mean(axis=1), **look)
+    q = np.quantile(incomes, level)
+    right.plot(q, check_loss(incomes - q, level).mean(), "o", color=grey, markersize=7)
+left.set(xlabel="error r", ylabel="check loss")
+right.set(xlabel="guess q", ylabel="average check loss", ylim=(0, 1.1))
+left.legend(loc="upper center")
+plt.show()
+
+# %% [markdown]
+# Why does it work? Raise the guess $q$ a little. Each person below it costs $1-\tau$ more per unit,
+# and each person above it costs $\tau$ less. So
+#
+# $$
+# \begin{aligned}
+# \frac{d}{dq}\,E[\rho_\tau(Y-q)] &= (1-\tau)\,P(Y \le q) - \tau\,P(Y > q) \\
+# &= E\bigl[\,1\{Y \le q\} - \tau\,\bigr].
+# \end{aligned}
+# $$ (eq-model-foc)
+#
+# This is zero exactly when a share $\tau$ lies below $q$. Notice that it asks only *which side* of
+# $q$ each person is on, and never how far away.
+#
+# ## Quantile regression
+#
+# Now let the guess depend on regressors $X$, a vector that includes a constant. Quantile regression
+# {cite:p}`koenker1978` is least squares with the check loss in place of the square:
+#
+# $$
+# \hat\beta_{\mathrm{QR}} = \arg\min_\beta \sum_{i=1}^n \rho_\tau(Y_i - X_i'\beta).
+# $$
+#
+# Repeating the argument above gives its first-order condition in the population,
+#
+# $$
+# E\bigl[X\,\bigl(1\{Y \le X'\beta\} - \tau\bigr)\bigr] = 0 .
+# $$ (eq-model-qr)
+#
+# Least squares makes the residual $r = Y - X'\beta$ uncorrelated with $X$. QR makes the residual's
+# *sign* uncorrelated with $X$, and puts a share $\tau$ of the points below the line. If the
+# $\tau$-quantile of $Y$ among people with the same $X$, the **conditional quantile**, is linear in
+# $X$, then QR estimates it.
+#
+# In this small sample, earnings fan out with experience. With no instruments, `IVQR` fits plain QR.
+
+# %%
+experience = rng.uniform(0, 10, 300)
+pay = 15 + experience + (1 + 0.5 * experience) * rng.standard_normal(300)
+fan = IVQR.from_formula("pay ~ experience", pd.DataFrame({"pay": pay, "experience": experience}))
+lines = fan.fit_process([0.1, 0.5, 0.9], method="qr").params
+lines.round(2)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-fan", "caption": "Three quantile regressions. Where the spread of the outcome grows with the regressor, higher quantiles have steeper slopes."}, "image": {"alt": "A fan-shaped scatter of earnings against experience, with three lines that spread apart from left to right."}}
+fig, ax = plt.subplots(figsize=(7, 3.4))
+ax.plot(experience, pay, ".", color="0.7", markersize=4)
+for level, (intercept, slope) in lines.iterrows():
+    ax.plot([0, 10], [intercept, intercept + 10 * slope], **style("qr", marker="", linewidth=2.5))
+    ax.text(10.15, intercept + 10 * slope, f"τ = {level}", va="center")
+ax.set(xlabel="years of experience", ylabel="earnings (thousands)", xlim=(-0.2, 11.3))
+plt.show()
+
+# %% [markdown]
+# The loss has a kink, so there is no formula like $(X'X)^{-1}X'Y$. But split each residual into a
+# positive and a negative part, and the problem becomes a linear programme, which any solver can do.
+
+# %%
+X, identity = np.column_stack([np.ones(300), experience]), np.eye(300)
+programme = linprog(
+    c=np.r_[0, 0, np.full(300, tau), np.full(300, 1 - tau)],  # the cost of each unknown
+    A_eq=np.hstack([X, identity, -identity]),  # fit + positive part - negative part ...
+    b_eq=pay,  # ... equals the outcome
+    bounds=[(None, None)] * 2 + [(0, None)] * 600,
+)
+by_hand, library = programme.x[:2], fan.fit(tau, method="qr").params.to_numpy()
+
+assert np.allclose(by_hand, library, atol=1e-3)
+print("by hand:", by_hand.round(2), " library:", library.round(2))
+print(f"share of points below the line: {np.mean(pay < X @ by_hand - 1e-6):.2f} (tau is {tau})")
+
+# %% [markdown]
+# ## Random coefficients
+#
+# QR describes data. To speak of causes we need a model of what *would* happen.
+#
+# Give each person an unobserved **rank** $U$, uniform between 0 and 1. Think of it as ability: a
+# person with $U = 0.9$ is abler than nine people in ten. Let the coefficients depend on it:
+#
+# $$
+# Y = X'\beta(U).
+# $$ (eq-model-random)
+#
+# Here $X = (1, W, D)$ holds a constant, controls $W$, and endogenous regressors $D$. There is no
+# separate error term, since the random intercept plays that part. The textbook regression is the
+# special case in which only the intercept depends on $U$.
+#
+# Our example has no controls, and $D$ is 1 for those who train and 0 for the rest. With $\Phi$ the
+# standard normal distribution function, earnings in thousands are
+#
+# $$
+# Y = \beta_0(U) + \beta_D(U)\,D, \qquad \beta_0(u) = 20 + 5\,\Phi^{-1}(u),
+# $$
+#
+# and the effect of training, $\beta_D(u)$, averages 4 and rises with $u$.
+
+
+# %%
+def baseline(u):
+    return 20 + 5 * ndtri(u)
+
+
+def effect(u, heterogeneity=heterogeneity):
+    return 4 + 8 * heterogeneity * (u - 0.5)
+
+
+# %% [markdown]
+# Each person has two **potential outcomes**: $Y_0 = \beta_0(U)$ without training, and
+# $Y_1 = \beta_0(U) + \beta_D(U)$ with it. We see only one of them.
+#
+# ### Monotonicity
+#
+# The model's key assumption is that **$x'\beta(u)$ is strictly increasing in $u$**, at every value
+# $x$ that the regressors can take. In the same circumstances, an abler person earns more. Then a
+# person's outcome is below the $\tau$-line exactly when their rank is below $\tau$:
+#
+# $$
+# Y \le X'\beta(\tau) \quad\Longleftrightarrow\quad U \le \tau .
+# $$ (eq-model-monotone)
+#
+# The right side has probability $\tau$. So $x'\beta(\tau)$ is the $\tau$-quantile that the outcome
+# would have *if everyone were given* $X = x$. In the example, $\beta_D(\tau)$ is the
+# $\tau$-quantile of $Y_1$ minus that of $Y_0$. This **quantile treatment effect** is our target.
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-potential", "caption": "Potential earnings at each rank. Both curves rise, which is monotonicity. The vertical gap between them at rank $\\tau$ is the quantile treatment effect."}, "image": {"alt": "Two rising curves of earnings against rank, with an arrow that marks the gap between them at tau."}}
+ranks = np.linspace(0.01, 0.99, 197)
+fig, ax = plt.subplots(figsize=(7, 3.4))
+ax.plot(ranks, baseline(ranks) + effect(ranks), color="0", label="$Y_1$: if everyone trained")
+ax.plot(ranks, baseline(ranks), "--", color="0.45", label="$Y_0$: if nobody trained")
+arrow = {"arrowstyle": "<->", "shrinkA": 0, "shrinkB": 0}
+ax.annotate("", (tau, baseline(tau)), (tau, baseline(tau) + effect(tau)), arrowprops=arrow)
+ax.text(tau + 0.01, baseline(tau) + 0.6 * effect(tau), r"$\beta_D(\tau)$", va="center")
+ax.set(xlabel="rank u", ylabel="earnings (thousands)")
+ax.legend()
+plt.show()
+
+# %% [markdown]
+# Monotonicity restricts the sum $x'\beta(u)$, not each coefficient. The effect of training may fall
+# with rank, so long as it does not fall faster than the baseline rises.
+#
+# ### What is assumed about ranks
+#
+# Equation {eq}`eq-model-random` gives a person the same $U$ whether they train or not. This is
+# **rank invariance**: training may stretch the distribution, but nobody overtakes anybody. Only
+# then is $\beta_D(\tau)$ the gain of a particular person, the one at rank $\tau$.
+#
+# {cite:t}`chernozhukov2005` need less. Under **rank similarity**, a person has ranks $U_0$ and
+# $U_1$ that may differ by luck. The two must have the same distribution, given the instrument and
+# whatever drives the choice to train. People may choose knowing that they are able, but not knowing
+# that training would move them up the order. All that follows still holds, with $\beta_D(\tau)$
+# read as a gap between two distributions. {ref}`ex-model-ranks` shows what happens otherwise.
+#
+# ## Why QR and 2SLS miss
+#
+# Let a lottery offer training to half of the people. Nobody trains without an offer. With one, a
+# person accepts with probability $0.5 + s\,(U - 0.5)$, where $s$ is the parameter `selection`. If
+# $s > 0$, the able are keener, and $D$ is endogenous.
+
+
+# %%
+def experiment(selection=selection, heterogeneity=heterogeneity):
+    u, lottery, whim = rng.random((3, n))
+    offer = lottery < 0.5
+    trained = offer & (whim < 0.5 + selection * (u - 0.5))
+    earnings = baseline(u) + effect(u, heterogeneity) * trained
+    return pd.DataFrame({"earnings": earnings, "trained": trained, "offer": offer, "u": u})
+
+
+data = experiment().astype(float)  # no estimator is shown the column u
+
+# %% [markdown]
+# ### QR compares different ranks
+#
+# With one binary regressor, the QR slope is the $\tau$-quantile of earnings among the trained,
+# minus that among the untrained. These are *conditional* quantiles: each describes a group that
+# chose itself. The target compares quantiles of *potential* outcomes, and each of those describes
+# everyone.
+#
+# The two agree if ranks are uniform within each group. Selection spoils that.
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-ranks", "caption": "The share of each group with a rank below $u$. Uniform ranks lie on the diagonal. Left: when people select into training, the $\\tau$-quantiles of the two groups belong to different ranks (dots). Right: the lottery's two groups are alike."}, "image": {"alt": "On the left, the curve for the trained sags below the diagonal and the curve for the untrained lies above it. On the right, both curves lie on the diagonal."}}
+fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.6), sharey=True)
+groups = {"trained": ["untrained", "trained"], "offer": ["no offer", "offer"]}
+for ax, (column, names) in zip(axes, groups.items(), strict=True):
+    ax.plot([0, 1], [0, 1], color="0.8", linewidth=1)
+    ax.axhline(tau, color="0.6", linewidth=1, linestyle=":")
+    ax.text(0, tau + 0.02, "τ")
+    for value, line, grey in [(1, "-", "0"), (0, "--", "0.45")]:
+        own = data.u[data[column] == value]
+        ax.plot(own.quantile(ranks), ranks, line, color=grey, label=names[value])
+        ax.plot(own.quantile(tau), tau, "o", color=grey, markersize=7)
+    ax.set(xlabel="rank u", title="By choice" if column == "trained" else "By lottery")
+    ax.legend(loc="lower right")
+axes[0].set(ylabel="share of the group below u")
+plt.show()
+
+# %%
+rank_at_tau = data.groupby("trained").u.quantile(tau)
+print(f"The {tau}-quantile of the trained is a person of rank   {rank_at_tau[1]:.2f}")
+print(f"The {tau}-quantile of the untrained is a person of rank {rank_at_tau[0]:.2f}")
+
+# %% [markdown]
+# At the defaults, QR sets an abler trainee against a less able non-trainee, and credits training
+# with the whole gap. More data will not cure that.
+#
+# ### 2SLS gives one number
+#
+# The offer is a valid instrument, so 2SLS removes the selection bias. But it estimates a mean:
+# here, the average of $\beta_D(U)$ among those who train ({ref}`ex-model-2sls`). That is a useful
+# number. It is not the effect at quantile $\tau$, unless the effect is the same at every rank, or
+# $\tau$ happens to be where the two cross.
+#
+# The example is simple enough to work out where each estimator goes in an infinite sample.
+
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-miss", "caption": "Where QR and 2SLS go in an infinite sample. QR is right in the left column, where nobody selects. 2SLS is right in the top row, where the effect is the same for all. With both problems, neither is right."}, "image": {"alt": "Four panels of the effect against the quantile. In the first, three lines coincide. In the others the QR line lies above the true effect, or the flat 2SLS line crosses it, or both."}}
+def qr_limit(level, s, heterogeneity):
+    # Each group's distribution function of ranks follows from Bayes' rule.
+    trained = brentq(lambda u: u - s * u * (1 - u) - level, 0, 1)
+    untrained = brentq(lambda u: u + s * u * (1 - u) / 3 - level, 0, 1)
+    return baseline(trained) + effect(trained, heterogeneity) - baseline(untrained)
+
+
+taus = np.linspace(0.1, 0.9, 9)
+fig, axes = plt.subplots(2, 2, figsize=(7.5, 5), sharex=True, sharey=True)
+for row, spread in zip(axes, [0, heterogeneity], strict=True):
+    for ax, s in zip(row, [0, selection], strict=True):
+        ax.plot(taus, effect(taus, spread), color="0.82", linewidth=8, label="true effect")
+        ax.plot(taus, [qr_limit(level, s, spread) for level in taus], **style("qr"))
+        ax.plot(taus, np.full(9, effect(0.5 + s / 6, spread)), **style("2sls"))
+        ax.set_title(f"selection {s:g}, heterogeneity {spread:g}")
+axes[0, 0].legend()
+fig.supxlabel("quantile τ", fontsize=11)
+fig.supylabel("effect of training (thousands)", fontsize=11)
+plt.show()
+
+# %% [markdown]
+# ## The moment conditions
+#
+# The right panel of {numref}`fig-model-ranks` shows the way out. Ranks are not uniform among the
+# trained, but they are uniform among those with an offer, and among those without.
+#
+# Let $Z = (1, W, \text{excluded instruments})$, and assume that **$Z$ is independent of $U$**. By
+# {eq}`eq-model-monotone`,
+#
+# $$
+# P\bigl(Y \le X'\beta(\tau) \mid Z\bigr) = P(U \le \tau \mid Z) = \tau .
+# $$
+#
+# Whatever the instrument's value, a share $\tau$ of people lie below the true line. Multiply by $Z$
+# and take expectations, to get one **moment condition** for each element of $Z$:
+#
+# $$
+# E\bigl[Z\,\bigl(1\{Y \le X'\beta(\tau)\} - \tau\bigr)\bigr] = 0 .
+# $$ (eq-model-moments)
+#
+# Compare {eq}`eq-model-qr`. The only change is that $Z$ replaces the leading $X$, just as it does
+# when least squares becomes IV:
+#
+# | | $X$ is exogenous | $Z$ is exogenous |
+# |---|---|---|
+# | mean | OLS: $E[X\,r] = 0$ | IV: $E[Z\,r] = 0$ |
+# | quantile | QR: $E[X\,(1\{r \le 0\} - \tau)] = 0$ | IVQR: $E[Z\,(1\{r \le 0\} - \tau)] = 0$ |
+#
+# As with IV, the instruments must also be *excluded*, so that they move $Y$ only through $D$, and
+# *relevant*. We need at least as many as there are endogenous regressors, and they must move $D$
+# **for people near rank $\tau$**. An offer that only the able accept says nothing about low
+# quantiles, however large its first-stage $F$.
+#
+# ### By hand
+#
+# In the example, {eq}`eq-model-moments` says that a share $\tau$ lies below the line in each arm of
+# the lottery. Nobody trains in the arm with no offer, so its $\tau$-quantile is the intercept. Then
+# the slope is whatever brings the share in the other arm to $\tau$.
+
+# %%
+control, offered = data[data.offer == 0], data[data.offer == 1]
+intercept = control.earnings.quantile(tau)
+
+
+def excess_below(slope):
+    return np.mean(offered.earnings <= intercept + slope * offered.trained) - tau
+
+
+slope = brentq(excess_below, -100, 100)
+print(f"intercept {intercept:.1f} (truth {baseline(tau):.1f})")
+print(f"slope     {slope:4.1f} (truth {effect(tau):.1f})")
+
+# %% [markdown]
+# ### With the library
+#
+# In a formula, square brackets hold the endogenous regressors and their instruments.
+
+# %%
+model = IVQR.from_formula("earnings ~ [trained ~ offer]", data)
+fit = model.fit(tau)
+
+gap = (fit.params - [intercept, slope]) / fit.std_errors
+assert gap.abs().max() < 0.5
+print(f"slope by hand {slope:.1f}, library {fit.params['trained']:.1f}")
+print(f"standard error {fit.std_errors['trained']:.2f}")
+
+# %% [markdown]
+# They need not agree to the last digit. A share jumps as the line passes each point, so in a sample
+# the conditions pin the coefficients down only to a short interval. Now take every decile.
+
+# %%
+fits = {method: model.fit_process(taus, method=method) for method in ["ivqr", "qr", "2sls"]}
+slopes = pd.DataFrame({method: fits[method].params["trained"] for method in fits})
+slopes.assign(truth=effect(taus), ivqr_se=fits["ivqr"].std_errors["trained"]).iloc[::2].round(1)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-estimates", "caption": "The three estimators in one sample, with pointwise 95% intervals. At the defaults only IVQR follows the true effect, and its intervals are the widest at low quantiles."}, "image": {"alt": "Estimated effects against the quantile. IVQR follows the rising true line within a band, QR lies above it, and 2SLS is flat."}}
+fig, ax = plt.subplots()
+ax.plot(taus, effect(taus), color="0.75", linewidth=6, label="true effect")
+for method, process in fits.items():
+    own = process.tidy().query("term == 'trained'")
+    ax.plot(own.tau, own.estimate, **style(method))
+    ax.fill_between(own.tau, own.lower, own.upper, color=style(method)["color"], alpha=0.13, lw=0)
+ax.set(xlabel="quantile τ", ylabel="effect of training (thousands)")
+ax.legend(loc="lower right")
+plt.show()
+
+# %% [markdown]
+# IVQR aims at the right target, and pays for it in precision. It uses only the variation in $D$
+# that the instrument supplies, and only the signs of the residuals. At the defaults it is noisiest
+# at the bottom, where few people accept the offer.
+#
+# So when selection or heterogeneity is mild, a slightly biased QR or 2SLS estimate can land closer
+# to the truth than IVQR does. {cite:t}`liu2024` averages them for that reason, and we take up the
+# idea in {doc}`05_averaging_qr`. First, {doc}`03_computing` shows how to solve the moment
+# conditions when there is no short cut.
+#
+# ## What to remember
+#
+# - QR minimises the check loss, and estimates *conditional* quantiles.
+# - In the model $Y = X'\beta(U)$, monotonicity makes $x'\beta(\tau)$ a quantile of a *potential*
+#   outcome. Ranks must be the same across treatments, or differ only by luck.
+# - QR misses $\beta(\tau)$ under endogeneity, and 2SLS misses it under heterogeneity.
+# - IVQR finds the line that has a share $\tau$ of people below it at every value of the
+#   instruments. It allows both problems, at a cost in variance.
+#
+# ## Exercises
+#
+# ```{exercise} Explore: switch each problem off
+# :label: ex-model-switch
+#
+# Call `experiment` with `selection` 0 or 0.8 and `heterogeneity` 0 or 1. Before you run it, predict
+# which estimators will be near the true effect at $\tau = 0.25$ in each of the four cases. When all
+# three are right, which would you choose?
+# ```
+#
+# ```{solution-start} ex-model-switch
+# :class: dropdown
+# ```
+
+# %%
+rows = {}
+for s, spread in [(0, 0), (0.8, 0), (0, 1), (0.8, 1)]:
+    case = IVQR.from_formula("earnings ~ [trained ~ offer]", experiment(s, spread).astype(float))
+    rows[s, spread] = {"truth": f"{effect(0.25, spread):.1f}"}
+    for method in ["ivqr", "qr", "2sls"]:
+        own = case.fit(0.25, method)
+        rows[s, spread][method] = f"{own.params['trained']:.1f} ({own.std_errors['trained']:.2f})"
+pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
+
+# %% [markdown]
+# Standard errors are in brackets. Up to sampling error, QR is right in the two rows with no
+# selection, 2SLS in the two with no heterogeneity, and IVQR in all four. In the first row all three
+# are consistent, and QR has the smallest standard error, since it uses all the variation in
+# training. The catch is that with real data you do not know which row you are in.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Derive: what 2SLS estimates
+# :label: ex-model-2sls
+#
+# With a binary offer $O$, the 2SLS slope converges to
+#
+# $$
+# \frac{E[Y \mid O=1] - E[Y \mid O=0]}{E[D \mid O=1] - E[D \mid O=0]} .
+# $$
+#
+# Show that in our example this is $E[\beta_D(U) \mid D = 1]$. At which quantile does it equal the
+# quantile treatment effect?
+# ```
+#
+# ```{solution-start} ex-model-2sls
+# :class: dropdown
+# ```
+#
+# The offer is independent of $U$, so $E[\beta_0(U)]$ cancels from the numerator. Nobody trains
+# without an offer, which leaves
+#
+# $$
+# \frac{E[\beta_D(U)\,D \mid O=1]}{P(D=1 \mid O=1)} = E[\beta_D(U) \mid D=1].
+# $$
+#
+# By Bayes' rule the trainees' ranks have the density $1 + s\,(2u-1)$, whose mean is $1/2 + s/6$.
+# Since $\beta_D$ is linear, 2SLS converges to $\beta_D(1/2 + s/6)$.
+
+# %%
+crossing, tsls = 0.5 + selection / 6, model.fit(method="2sls")
+print(f"2SLS is right at tau = {crossing:.2f}, where the effect is {effect(crossing):.2f}")
+print(f"estimate {tsls.params['trained']:.2f}, standard error {tsls.std_errors['trained']:.2f}")
+
+# %% [markdown]
+# The estimate matches up to sampling error, and this quantile is where the flat line crosses the
+# truth in {numref}`fig-model-miss`. It returns in {doc}`06_averaging_2sls`.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Implement: let the ranks slip
+# :label: ex-model-ranks
+#
+# Draw independent standard normals $A$, $e_0$ and $e_1$, and give each person the two ranks
+# $U_d = \Phi(0.8A + 0.6e_d)$ for $d = 0, 1$. Let $Y_0 = \beta_0(U_0)$ and
+# $Y_1 = \beta_0(U_1) + \beta_D(U_1)$. Both ranks are uniform, so the quantile treatment effect is
+# still $\beta_D(\tau)$.
+#
+# Estimate it at the median when people accept an offer (a) if $A > 0$, and (b) if $U_1 > U_0$.
+# Explain the difference.
+# ```
+#
+# ```{solution-start} ex-model-ranks
+# :class: dropdown
+# ```
+
+# %%
+ability, luck_0, luck_1 = rng.standard_normal((3, n))
+u_0, u_1 = ndtr(0.8 * ability + 0.6 * luck_0), ndtr(0.8 * ability + 0.6 * luck_1)
+offer = rng.random(n) < 0.5
+
+print(f"true effect at the median: {effect(0.5):.1f}")
+for name, accepts in {"(a) on ability": ability > 0, "(b) on the gain": u_1 > u_0}.items():
+    trained = offer & accepts
+    earnings = np.where(trained, baseline(u_1) + effect(u_1), baseline(u_0))
+    row = IVQR(earnings, None, trained, offer).fit(0.5).tidy().iloc[-1]
+    print(f"selection {name}: {row.estimate:.1f} (standard error {row.std_error:.1f})")
+
+# %% [markdown]
+# Rank invariance fails in both cases. In (a) the choice depends on $A$ alone, and given $A$ the two
+# ranks have the same distribution. Rank similarity holds, and IVQR is right up to sampling error.
+#
+# In (b) people take whichever rank is higher. Ranks in the offered arm are then better than
+# uniform, fewer than half of its people lie below the true median line, and IVQR raises the slope
+# to make up the share. The instrument is still random and strong, so nothing in the output warns
+# you. Rank similarity is an assumption that you must argue for.
+#
+# ```{solution-end}
+# ```

@@ -1,0 +1,849 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: other_parameters,-jupytext.text_representation.jupytext_version
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+#   other_parameters:
+#     n: 500
+#     n_reps: 24
+#     seed: 1
+#     sigma: 1.0
+#     tau: 0.4
+# ---
+
+# %% [markdown]
+# # Kato's bandwidth, checked
+#
+# Standard errors for IVQR, and the averaging weights of the next two chapters, depend on the
+# density of the residuals at zero. To estimate a density we count the points in a window. How wide
+# should the window be?
+#
+# {cite:t}`kato2012` answers this for quantile regression. Appendix A of {cite:t}`liu2024` works the
+# answer out for normal errors of any variance, and adapts it to instruments. We check that appendix
+# twice. SymPy, a computer algebra system, verifies the algebra, and **this notebook stops with an
+# error if any step is false**. Simulation then tests what algebra cannot: whether the assumptions
+# and approximations are good enough.
+#
+# In this chapter $h$ is the Jacobian's bandwidth, which the rest of the book calls $h_J$. It is not
+# the smoothing bandwidth of {doc}`03_computing`.
+
+# %% tags=["parameters"]
+n = 1000  # observations
+tau = 0.5  # the quantile in the experiments with normal errors
+sigma = 2.0  # the standard deviation of those errors
+skew = 1.0  # the skew of the errors in the last experiment, above 0
+n_reps = 400  # replications; the last experiment uses a quarter as many
+seed = 0
+
+# %% tags=["hide-input"]
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import sympy as sp
+from scipy.special import ndtr, ndtri  # the standard normal CDF, and its inverse
+
+from ivqravg import IVQR, jacobian_bandwidth, smoothing_kernel
+
+plt.style.use("ivqravg.book")
+rng = np.random.default_rng(seed)
+
+
+def normal_pdf(x):
+    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+# %% [markdown]
+# ## Why a density?
+#
+# Start with plain QR, so that $Z = X$. Let $r = Y - X'\beta(\tau)$ be the error, whose
+# $\tau$-quantile is zero, and $f(\cdot \mid X)$ its density given $X$. The population moments are
+# $E[X\,(P(Y \le X'\beta \mid X) - \tau)]$. Differentiating a probability gives a density, so their
+# Jacobian at the true coefficients is
+#
+# $$
+# \Gamma = E\bigl[f(0 \mid X)\,X X'\bigr].
+# $$
+#
+# Where points are dense, a small move of the line carries many across it, and the data pin the line
+# down well. So a large $\Gamma$ means a small variance.
+#
+# The natural estimator keeps the points within $h$ of the line, and divides by the window's width:
+#
+# $$
+# \hat\Gamma(h) = \frac{1}{2nh} \sum_{i=1}^n 1\{|r_i| \le h\}\,X_i X_i' .
+# $$ (eq-kato-window)
+#
+# This is a kernel estimator with the *uniform* kernel, which is $1/2$ between $-1$ and $1$.
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-windows", "caption": "Estimating a normal density at its median. Each thin line is the estimate from one sample of 200. A narrow window holds few points, so the estimates scatter. A wide one takes in places where the density is lower, so they are all too low."}, "image": {"alt": "Three bell curves with a narrow, a medium and a wide shaded window. Lines that mark estimates are scattered in the first, close to the peak in the second, and bunched below the peak in the third."}}
+fig, axes = plt.subplots(1, 3, figsize=(7.5, 2.8), sharey=True)
+points, samples = np.linspace(-3, 3, 200), rng.standard_normal((15, 200))
+for ax, width, title in zip(axes, [0.1, 0.6, 2], ["Noisy", "About right", "Biased"], strict=True):
+    ax.axvspan(-width, width, color="0.9")
+    ax.plot(points, normal_pdf(points), color="0")
+    estimates = np.mean(np.abs(samples) <= width, axis=1) / (2 * width)
+    ax.hlines(estimates, -max(width, 0.4), max(width, 0.4), color="C0", linewidth=0.8)
+    ax.set(title=f"{title}: h = {width}", xlabel="error r")
+axes[0].set(ylabel="density")
+plt.show()
+
+# %% [markdown]
+# ## Where 4.5 comes from
+#
+# We want the $h$ that minimises the mean squared error (MSE) of $\hat\Gamma(h)$, summed over its
+# entries $(j, k)$. The appendix quotes the answer from Kato. We derive it, treating the errors as
+# observed.
+#
+# Every check goes through one function, which asks SymPy to reduce a difference to exactly zero.
+
+
+# %%
+def verify(claim, left, right):
+    assert sp.simplify(left - right) == 0, f"false: {claim}"
+    print(f"verified: {claim}")
+
+
+x, z = sp.symbols("x z", real=True)
+h, N, A, B, s = sp.symbols("h n A B sigma", positive=True)
+
+# %% [markdown]
+# **Bias.** Given $X$, a point falls in the window with probability $P = \int_{-h}^{h} f(x)\,dx$.
+# Write $f$ as its Taylor series at zero. The odd terms cancel, and the first term left over is the
+# curvature: $P/(2h) \approx f(0) + h^2 f''(0)/6$.
+#
+# **Variance.** The indicator equals its own square, so $1\{|r| \le h\}/(2h)$ has the second moment
+# $P/(2h)^2 \approx f(0)/(2h)$. That grows without limit as $h$ shrinks, and swamps the squared
+# mean.
+
+# %%
+f = sp.symbols("f0:5")  # the density at zero, and its first four derivatives
+taylor = sum(f[k] * x**k / sp.factorial(k) for k in range(5))
+mean = sp.integrate(taylor, (x, -h, h)) / (2 * h)
+variance = mean / (2 * h) - mean**2
+
+verify("the bias", mean - f[0], f[2] * h**2 / 6 + f[4] * h**4 / 120)
+verify("the variance's leading term", sp.expand(variance).coeff(h, -1), f[0] / 2)
+
+# %% [markdown]
+# Entry $(j, k)$ multiplies the indicator by $X_j X_k$, and averages $n$ independent terms. Keep the
+# leading terms and add over the entries, to get the *asymptotic* MSE:
+#
+# $$
+# \mathrm{AMSE}(h) = \underbrace{\frac{h^4}{36}\,B}_{\text{bias}^2}
+# + \underbrace{\frac{1}{2nh}\,A}_{\text{variance}},
+# $$ (eq-kato-amse)
+#
+# where
+#
+# $$
+# A = \sum_{j,k} E\bigl[f(0 \mid X)\,X_j^2 X_k^2\bigr], \qquad
+# B = \sum_{j,k} \bigl(E[f''(0 \mid X)\,X_j X_k]\bigr)^2 .
+# $$
+#
+# The derivative is $h^3 B/9 - A/(2nh^2)$. It is zero at Kato's bandwidth,
+#
+# $$
+# h_{\mathrm{opt}} = n^{-1/5} \left(\frac{4.5\,A}{B}\right)^{1/5}.
+# $$ (eq-kato-general)
+
+# %%
+bias_term, variance_term = sp.expand(mean).coeff(f[2]), sp.expand(variance).coeff(h, -1) / f[0]
+amse = bias_term**2 * B + variance_term * A / (N * h)
+(h_opt,) = sp.solve(amse.diff(h), h)  # the only positive root
+
+verify("the constant is 9/2", h_opt**5, sp.Rational(9, 2) * A / (N * B))
+assert amse.diff(h, 2).is_positive  # the AMSE is convex, so this is its minimum
+
+# %% [markdown]
+# So 4.5 is $36 / (2 \times 4)$. The 36 comes from the bias, the 2 from the window's width, and the
+# 4 from differentiating $h^4$. The first two belong to the uniform kernel.
+#
+# ## The proposition
+#
+# Formula {eq}`eq-kato-general` needs $f''$, which is harder to estimate than the $f$ that we
+# wanted. The usual way out is to choose the bandwidth *as if* the errors were normal. Write $\phi$
+# and $\Phi$ for the standard normal density and distribution function, and $z = \Phi^{-1}(\tau)$.
+#
+# ```{prf:proposition} Gaussian plug-in bandwidth
+# :label: prop-kato-gaussian
+#
+# Let the error $r$ be $N(\mu, \sigma^2)$ whatever the value of $X$, with $\tau$-quantile zero. If
+# $X$ has finite fourth moments and $z^2 \ne 1$, then {eq}`eq-kato-general` becomes
+#
+# $$
+# h_{\mathrm{opt}} = n^{-1/5} \left(
+# \frac{4.5 \sum_{j,k} E[X_j^2 X_k^2]}{\alpha(\tau) \sum_{j,k} (E[X_j X_k])^2} \right)^{1/5},
+# $$
+#
+# where $\alpha(\tau) = (1 - z^2)^2\,\phi(z) / \sigma^5$.
+# ```
+#
+# This is the proposition of {cite:t}`liu2024`, except that we have added the two conditions in its
+# second sentence. We follow the paper's proof. In each check, SymPy works out the left side for
+# itself, and the right side is what the proof claims.
+#
+# **Step 1: find zero.** Let $\phi_\sigma$ be the $N(0, \sigma^2)$ density. It is a stretched copy
+# of $\phi$, and its $\tau$-quantile is $\sigma z$. The error's density is
+# $f(x) = \phi_\sigma(x - \mu)$. For its $\tau$-quantile to be zero, the mean must be
+# $\mu = -\sigma z$. So $f$ at zero looks just like $\phi_\sigma$ at $\sigma z$.
+
+# %%
+phi = sp.exp(-(x**2) / 2) / sp.sqrt(2 * sp.pi)
+phi_s = sp.exp(-(x**2) / (2 * s**2)) / sp.sqrt(2 * sp.pi * s**2)
+density = phi_s.subs(x, x + s * z)  # the error's density, with mean -sigma z
+
+
+def below(pdf, point):
+    """The probability below a point."""
+    antiderivative = sp.integrate(pdf, x)
+    return antiderivative.subs(x, point) - antiderivative.subs(x, -sp.oo)
+
+
+verify("phi_sigma is a stretched phi", phi_s, phi.subs(x, x / s) / s)
+verify("its tau-quantile is sigma z", below(phi_s, s * z), below(phi, z))
+verify("the error's tau-quantile is zero", below(density, 0), below(phi, z))
+verify("f(0) is phi_sigma(sigma z)", density.subs(x, 0), phi_s.subs(x, s * z))
+
+# %% [markdown]
+# **Step 2: differentiate twice.** Each derivative of a normal density is the density times a
+# polynomial:
+#
+# $$
+# \phi_\sigma'(x) = -\frac{x}{\sigma^2}\,\phi_\sigma(x), \qquad
+# \phi_\sigma''(x) = \frac{1}{\sigma^2}\left(\frac{x^2}{\sigma^2} - 1\right)\phi_\sigma(x).
+# $$
+
+# %%
+first, second = phi_s.diff(x), phi_s.diff(x, 2)
+
+verify("the derivative of phi", phi.diff(x), -x * phi)
+verify("the derivative of phi_sigma", first, -x / s**2 * phi_s)
+verify("the product rule", second, -phi_s / s**2 - x / s**2 * first)
+verify("the second derivative", second, (x**2 / s**2 - 1) * phi_s / s**2)
+
+# %% [markdown]
+# **Step 3: evaluate.** Put $x = \sigma z$ into those expressions:
+#
+# $$
+# f(0) = \frac{\phi(z)}{\sigma}, \qquad f''(0) = \frac{(z^2 - 1)\,\phi(z)}{\sigma^3}.
+# $$
+
+# %%
+phi_z = phi.subs(x, z)
+height, curvature = density.subs(x, 0), density.diff(x, 2).subs(x, 0)
+
+verify("f(0)", height, phi_z / s)
+verify("f''(0) is phi_sigma''(sigma z)", curvature, second.subs(x, s * z))
+verify("f''(0)", curvature, (z**2 - 1) * phi_z / s**3)
+
+# %% [markdown]
+# **Step 4: take the density out of the sums.** The error is independent of $X$, so $f(0)$ and
+# $f''(0)$ are constants. They leave $A$ and $B$, and meet in the single ratio
+# $\alpha(\tau) = f''(0)^2 / f(0)$. We check the sums with two regressors and arbitrary moments.
+
+# %%
+fourth = sp.symbols("a:2:2", positive=True)  # E[X_j^2 X_k^2]
+cross = sp.symbols("b:2:2", real=True)  # E[X_j X_k]
+sums = {A: sum(height * a for a in fourth), B: sum((curvature * b) ** 2 for b in cross)}
+alpha = (1 - z**2) ** 2 * phi_z / s**5
+claimed = sp.Rational(9, 2) * sum(fourth) / (N * alpha * sum(b**2 for b in cross))
+
+verify("alpha", curvature**2 / height, alpha)
+verify("the proposition", sp.factor((h_opt**5).subs(sums)), claimed)
+verify("h is proportional to sigma", claimed, s**5 * claimed.subs(s, 1))
+verify("alpha when sigma is 1", (curvature**2 / height).subs(s, 1), (1 - z**2) ** 2 * phi_z)
+
+# %% [markdown]
+# That completes the proof. Every step of the paper's algebra holds.
+#
+# ### The misprint
+#
+# A footnote in the paper reports that Kato's article, which treats $\sigma = 1$, prints
+# $\alpha(\tau)$ with $(1 - z)^2$ in place of $(1 - z^2)^2$, and suggests that this is a misprint.
+# The same check settles it, and shows that `verify` can fail.
+
+# %%
+misprint = (1 - z) ** 2 * phi_z
+try:
+    verify("alpha with (1 - z)^2", (curvature**2 / height).subs(s, 1), misprint)
+except AssertionError as error:
+    print(error)
+else:
+    raise AssertionError("the misprint should have failed")
+
+too_wide = (alpha.subs(s, 1) / misprint) ** sp.Rational(1, 5)
+for level in [0.25, 0.5, 0.75]:
+    ratio = float(too_wide.subs(z, ndtri(level)))
+    print(f"tau = {level:<4}: the misprint multiplies h by {ratio:.2f}")
+
+# %% [markdown]
+# One counterexample is enough, and the numbers supply two. The slip is invisible at the median. But
+# it treats $\tau = 0.25$ and $0.75$ differently, which cannot be right for a symmetric density.
+#
+# ### By hand, and with the library
+#
+# To use the proposition, replace expectations by sample means and $\sigma$ by an estimate. The
+# paper does not say which estimate. The package takes the residuals' interquartile range over
+# 1.349, which is $\sigma$ for a normal distribution and resists outliers.
+#
+# Our experiments have $X = (1, W)$, with $W$ standard normal and independent normal errors.
+
+
+# %%
+def normal_sample(n, sigma):
+    X = np.column_stack([np.ones(n), rng.standard_normal(n)])
+    return X, sigma * (rng.standard_normal(n) - ndtri(tau))
+
+
+def kato(r, tau, X, Z):
+    n, z = len(r), ndtri(tau)
+    lower, upper = np.quantile(r, [0.25, 0.75], method="averaged_inverted_cdf")
+    alpha = max((1 - z**2) ** 2, 0.1) * normal_pdf(z) / ((upper - lower) / 1.349) ** 5
+    fourth, cross = (Z**2).T @ X**2 / n, Z.T @ X / n
+    return (4.5 * fourth.sum() / (n * alpha * np.sum(cross**2))) ** (1 / 5)
+
+
+X, r = normal_sample(n, sigma)
+by_hand, library = kato(r, tau, X, X), jacobian_bandwidth(r, tau, X, rule="gaussian")
+assert np.isclose(by_hand, library)
+print(f"by hand {by_hand:.3f}, library {library:.3f}")
+
+# %% [markdown]
+# The `max(..., 0.1)` is not in the paper. It does nothing at the default quantile, and
+# {ref}`sec-kato-pole` explains it.
+#
+# ## Does it find the minimum?
+#
+# The AMSE drops terms, and ignores the fact that residuals come from an estimated line. So we test
+# it. In each replication we fit a quantile regression, estimate $\Gamma$ from its residuals at many
+# bandwidths, and record the squared error. Here the true $\Gamma$ is $f(0)$ times the identity.
+#
+# We also try the fourth-order kernel $K$ of {doc}`03_computing`, for a reason that will appear.
+
+
+# %%
+def uniform(u):
+    return 0.5 * (np.abs(u) <= 1)
+
+
+def jacobian(r, X, Z, h, kernel):
+    """The kernel estimate, or a stack of them if h is an array."""
+    h = np.asarray(h)[..., None, None]
+    return (Z.T * kernel(r / h) / h) @ X / len(r)
+
+
+f_zero = normal_pdf(ndtri(tau)) / sigma
+grid = sigma * np.geomspace(0.1, 4, 40)
+errors, chosen = {uniform: [], smoothing_kernel: []}, []
+for _ in range(n_reps):
+    X, r = normal_sample(n, sigma)
+    y = X.sum(axis=1) + r
+    residuals = y - X @ IVQR(y, X[:, 1], None, None).compare(tau, "qr")["qr"].to_numpy()
+    chosen.append(jacobian_bandwidth(residuals, tau, X, rule="gaussian"))
+    for kernel, found in errors.items():
+        estimates = jacobian(residuals, X, X, np.append(grid, chosen[-1]), kernel)
+        found.append(np.sum((estimates - f_zero * np.eye(2)) ** 2, axis=(1, 2)))
+
+mse = {kernel: np.mean(found, axis=0) for kernel, found in errors.items()}
+print(f"the formula's h, on average: {np.mean(chosen):.2f}")
+for name, curve in zip(["uniform", "fourth-order"], mse.values(), strict=True):
+    best, loss = grid[curve[:-1].argmin()], curve[-1] / curve[:-1].min()
+    print(f"{name:12} kernel: best h {best:.2f}; MSE at the formula's h is {loss:.2f} x the least")
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-mse", "caption": "The simulated MSE of the Jacobian, with each minimum marked by a dot. At the defaults, the formula lands near the minimum for the uniform kernel, and well to the left of it for the fourth-order kernel."}, "image": {"alt": "Two U-shaped curves of mean squared error against bandwidth on log scales. A vertical line for the formula passes near the bottom of the uniform kernel's curve. The fourth-order kernel's curve bottoms out further right."}}
+fig, ax = plt.subplots()
+population = {A: 6 * f_zero, B: 2 * ((ndtri(tau) ** 2 - 1) * f_zero / sigma**2) ** 2, N: n}
+ax.plot(grid, sp.lambdify(h, amse.subs(population))(grid), color="0.8", lw=5, label="AMSE")
+looks = [("uniform kernel", "C0", "-"), ("fourth-order kernel", "C1", "--")]
+for (name, colour, line), curve in zip(looks, mse.values(), strict=True):
+    ax.plot(grid, curve[:-1], line, color=colour, label=name)
+    ax.plot(grid[curve[:-1].argmin()], curve[:-1].min(), "o", color=colour, markersize=7)
+ax.axvline(np.mean(chosen), color="0", linestyle=":", label="Kato's formula")
+least = min(curve.min() for curve in mse.values())
+ax.set(xscale="log", yscale="log", ylim=(least / 1.5, 40 * least))
+ax.set(xlabel="bandwidth h (log scale)", ylabel="MSE of the Jacobian (log scale)")
+fig.legend(loc="outside upper center", ncols=4)
+plt.show()
+
+# %% [markdown]
+# For the uniform kernel, the formula does its job. The bottom of the curve is flat, so a bandwidth
+# that is a little off costs almost nothing.
+#
+# ### The formula is for another kernel
+#
+# The appendix never names a kernel. But the paper estimates the Jacobian by differentiating the
+# smoothed moments, and that gives the fourth-order $K$, to which our derivation does not apply:
+
+# %%
+G = sp.Rational(105, 64) * (x - 5 * x**3 / 3 + 7 * x**5 / 5 - 3 * x**7 / 7) + sp.Rational(1, 2)
+K = sp.expand(G.diff(x))
+assert np.isclose(float(K.subs(x, 0.3)), smoothing_kernel(0.3))
+
+verify("K has no bias of order h^2", sp.integrate(x**2 * K, (x, -1, 1)), 0)
+print(f"its variance is {float(2 * sp.integrate(K**2, (x, -1, 1))):.1f} times the uniform kernel's")
+
+# %% [markdown]
+# At the same $h$, the kernel $K$ has less bias and more variance, so its best bandwidth is wider
+# ({ref}`ex-kato-fourth`). With $K$, Kato's bandwidth still gives a consistent estimate, but not an
+# optimal one.
+#
+# The package keeps the paper's pairing. It errs towards too little smoothing, which leaves a margin
+# for errors that are far from normal, as the last experiment will show.
+#
+# ### Scaling with $\sigma$ and $n$
+#
+# The formula says that doubling $\sigma$ doubles the best bandwidth, and that halving it takes
+# $2^5 = 32$ times the data. To test that, we find the best $h$ by brute force, on one fixed grid
+# that owes nothing to the formula. For speed, these runs use the true errors as residuals.
+
+# %% tags=["hide-input"]
+fine = np.geomspace(0.02, 20, 350)
+
+
+def best_bandwidth(draw, truth):
+    """The h with the least simulated MSE, for the uniform kernel."""
+    total = np.zeros(len(fine))
+    for _ in range(n_reps):
+        r, X, Z = draw()
+        # Add each point to the narrowest window that holds it, and so to all wider ones.
+        ring = np.searchsorted(fine, np.abs(r))
+        for j, k in np.ndindex(truth.shape):
+            inside = np.bincount(ring, Z[:, j] * X[:, k], len(fine) + 1)[:-1].cumsum()
+            total += (inside / (2 * len(r) * fine) - truth[j, k]) ** 2
+    return fine[total.argmin()]
+
+
+def best_for_qr(n, sigma):
+    def draw():
+        X, r = normal_sample(n, sigma)
+        return r, X, X
+
+    return best_bandwidth(draw, normal_pdf(ndtri(tau)) / sigma * np.eye(2))
+
+
+def formula(n, sigma, tau, floor=0.0):
+    """The proposition in our design, where the two sums are 6 and 2."""
+    z = ndtri(tau)
+    return sigma * (4.5 * 6 / (2 * n * np.maximum((1 - z**2) ** 2, floor) * normal_pdf(z))) ** 0.2
+
+
+# %%
+sigmas, sizes = np.array([0.5, 1, 2, 4, 8]), np.array([125, 500, 2000, 8000, 16000])
+by_sigma = [best_for_qr(n, each) for each in sigmas]
+by_size = [best_for_qr(each, sigma) for each in sizes]
+
+for name, values, best, theory in [("sigma", sigmas, by_sigma, 1), ("n", sizes, by_size, -0.2)]:
+    power = np.polyfit(np.log(values), np.log(best), 1)[0]
+    print(f"the best h goes as {name} to the power {power:.2f}; the formula says {theory}")
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-scaling", "caption": "The bandwidth with the least simulated MSE, against the formula. Both axes are logarithmic, so a power is a straight line. Nothing is fitted: the lines are the proposition."}, "image": {"alt": "On the left, dots follow a line that rises with sigma. On the right, dots follow a line that falls slowly with the sample size."}}
+fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.2))
+panels = [
+    (sigmas, by_sigma, formula(n, sigmas, tau), "standard deviation σ"),
+    (sizes, by_size, formula(sizes, sigma, tau), "sample size n"),
+]
+for ax, (values, best, predicted, label) in zip(axes, panels, strict=True):
+    ax.loglog(values, predicted, ":", color="0", label="Kato's formula")
+    ax.loglog(values, best, "o", color="C0", markersize=7, label="simulated best")
+    ax.set_xticks(values[:4] if values is sizes else values)
+    ax.yaxis.set_major_locator(plt.LogLocator(2, [1] if values is sigmas else [1, 1.25, 1.5]))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.minorticks_off()
+    ax.set(xlabel=label, ylabel="bandwidth h")
+axes[0].legend()
+plt.show()
+
+# %% [markdown]
+# (sec-kato-pole)=
+# ## The pole
+#
+# Our version of the proposition asks that $z^2 \ne 1$. One standard deviation from its mean, the
+# normal density turns from concave to convex. There $f''(0) = 0$, so $\alpha(\tau) = 0$ and the
+# formula divides by zero.
+
+# %%
+poles = sp.solve(alpha, z)
+assert poles == [-1, 1]
+print("the bandwidth is infinite at tau =", ndtr(np.array(poles, dtype=float)).round(3))
+
+# %% [markdown]
+# An infinite window would estimate the density as zero, so this is no optimum. The fault lies in
+# the AMSE. When the $h^2$ term of the bias vanishes, the $h^4$ term that we dropped takes over.
+#
+# In our design we need not drop anything. A point falls in the window with probability
+# $\Phi(z + h/\sigma) - \Phi(z - h/\sigma)$, which gives the exact MSE, and its minimum is finite at
+# every quantile.
+
+
+# %%
+def exact_mse(h, tau):
+    z = ndtri(tau)
+    mean = (ndtr(z + h / sigma) - ndtr(z - h / sigma)) / (2 * h)
+    return 2 * (mean - normal_pdf(z) / sigma) ** 2 + (6 * mean / (2 * h) - 2 * mean**2) / n
+
+
+rows = {}
+for level in [0.1, 0.15, 0.159, 0.2, 0.25, 0.5]:
+    least = exact_mse(sigma * fine, level).min()
+    printed, floored = formula(n, sigma, level), formula(n, sigma, level, floor=0.1)
+    rows[level] = {
+        "best h": sigma * fine[exact_mse(sigma * fine, level).argmin()],
+        "printed h": printed,
+        "floored h": floored,
+        "printed MSE / least": exact_mse(printed, level) / least,
+        "floored MSE / least": exact_mse(floored, level) / least,
+    }
+pd.DataFrame(rows).T.rename_axis(columns="tau").round(1)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-pole", "caption": "The printed formula shoots to infinity at $\\tau = 0.159$ and $0.841$. The bandwidth that minimises the exact MSE does not. With a floor, the formula stays close to it."}, "image": {"alt": "Bandwidth against the quantile. The printed formula has two tall spikes. The exact optimum has two low humps in about the same places, and the floored formula cuts the spikes off near their height."}}
+levels = np.linspace(0.03, 0.97, 941)
+best = sigma * fine[exact_mse(sigma * fine[:, None], levels).argmin(axis=0)]
+fig, ax = plt.subplots(figsize=(7, 3.6))
+ax.plot(levels, best, color="0.8", linewidth=5, label="exact optimum")
+ax.plot(levels, formula(n, sigma, levels), ":", color="0", label="as printed")
+ax.plot(levels, formula(n, sigma, levels, floor=0.1), color="C0", label="with the floor")
+ax.set(xlabel="quantile τ", ylabel="bandwidth h", ylim=(0, 2.2 * best.max()))
+ax.legend(loc="upper center")
+plt.show()
+
+# %% [markdown]
+# The package's cure is a floor: it never lets $(1 - z^2)^2$ fall below 0.1. That acts only for
+# $\tau$ between 0.126 and 0.204, and between 0.796 and 0.874. At $\tau = 0.2$ and $0.8$ it shortens
+# the paper's bandwidth by 3%. The floor is a practical choice and not a theorem. The table shows
+# that, at the defaults, it costs little.
+#
+# ## With instruments
+#
+# For IVQR the Jacobian is $\Gamma = E[f(0 \mid X, Z)\,Z X']$. Nothing in our derivation of the AMSE
+# needed the two factors to be the same. So {eq}`eq-kato-general` holds as it stands, with
+#
+# $$
+# A = \sum_{j,k} E\bigl[f(0 \mid X, Z)\,X_j^2 Z_k^2\bigr], \qquad
+# B = \sum_{j,k} \bigl(E[f''(0 \mid X, Z)\,X_j Z_k]\bigr)^2 .
+# $$
+#
+# The paper makes the same swap in the Gaussian plug-in, and our function `kato` already allows it.
+# But step 4 took the density out of the sums because the error was independent of $X$. **With an
+# endogenous regressor, it is not.** For IVQR the plug-in is a rule of thumb, even when everything
+# is normal.
+#
+# How good a rule? Let $D$ be a standard normal instrument plus a standard normal shock, which has
+# the correlation $c = 0.6$ with a standard normal error. The moments of a joint normal give
+#
+# $$
+# \Gamma = \phi(z) \begin{pmatrix} 1 & c z \\ 0 & 1 \end{pmatrix}, \qquad
+# \begin{aligned}
+# A &= \phi(z)\,\bigl(8 + 2c^2 (z^2 - 1)\bigr), \\
+# B &= \phi(z)^2\,\bigl(2\,(z^2 - 1)^2 + c^2 (z^3 - 3z)^2\bigr).
+# \end{aligned}
+# $$
+#
+# The plug-in is what you get by setting $c = 0$.
+
+# %%
+c = 0.6
+
+
+def iv_sample(tau):
+    """A normal error with tau-quantile zero, the regressors and the instruments."""
+    instrument, shock, own = rng.standard_normal((3, n))
+    error = c * shock + np.sqrt(1 - c**2) * own - ndtri(tau)
+    X, Z = (np.column_stack([np.ones(n), each]) for each in (instrument + shock, instrument))
+    return error, X, Z
+
+
+def iv_jacobian(tau):
+    return normal_pdf(ndtri(tau)) * np.array([[1, c * ndtri(tau)], [0, 1]])
+
+
+def general(tau, c):
+    z = ndtri(tau)
+    A = normal_pdf(z) * (8 + 2 * c**2 * (z**2 - 1))
+    B = normal_pdf(z) ** 2 * (2 * (z**2 - 1) ** 2 + c**2 * (z**3 - 3 * z) ** 2)
+    return (4.5 * A / (n * B)) ** 0.2
+
+
+r, X, Z = iv_sample(tau)
+by_hand, library = kato(r, tau, X, Z), jacobian_bandwidth(r, tau, X, Z, rule="gaussian")
+assert np.isclose(by_hand, library)
+print(f"the plug-in in one sample: by hand {by_hand:.3f}, library {library:.3f}")
+
+# %% tags=["hide-input"]
+rows = {
+    level: {
+        "simulated best h": best_bandwidth(lambda t=level: iv_sample(t), iv_jacobian(level)),
+        "general formula": general(level, c),
+        "Gaussian plug-in": general(level, 0),
+    }
+    for level in [0.2, 0.3, 0.5]
+}
+pd.DataFrame(rows).T.rename_axis(columns="tau").round(2)
+
+# %% [markdown]
+# At the median, endogeneity hardly matters. Towards the pole, it adds a bias that the plug-in
+# cannot see, and the plug-in is too wide. The general formula stays near the simulated best.
+#
+# ## Four rules, with skewed errors
+#
+# Earnings and wealth are not normal. With a long right tail, the density is tall and sharply curved
+# at low quantiles and flat at high ones, and no single $\sigma$ describes both. The `jacobian`
+# argument of `fit`, which is `rule` in `jacobian_bandwidth`, offers four choices.
+#
+# - `"gaussian"` is the plug-in above, used with the kernel $K$.
+# - `"local"`, the default, is the same but for two changes. It standardises the columns, and it
+#   reads $\sigma$ from the spacing of the residuals' quantiles near $\tau$.
+# - `"nonparametric"` is the general formula, with kernel estimates of $A$ and $B$. It too uses $K$.
+# - `"silverman"` is Stata's rule of thumb, $0.9\,\hat\sigma\,n^{-1/5}$ at every quantile, with a
+#   parabola for its kernel.
+#
+# Under `"local"`, the kernel serves only the averaging weights. The standard errors use a *quantile
+# window*, which weights equally the residuals between two quantiles on either side of $\tau$, with
+# the spacing of {cite:t}`bofinger1975`. We show it as a fifth row.
+#
+# Keep the last design, but bend the normal error $e$ into $(\exp(\kappa e) - 1)/\kappa$, where
+# $\kappa$ is the parameter `skew`. At $\kappa = 1$ this is a log-normal. The true Jacobian shrinks
+# by the factor $\exp(\kappa z)$, and we can set each estimate against the truth. The estimator's
+# large-sample variance is
+#
+# $$
+# \frac{\tau(1-\tau)}{n}\;\Gamma^{-1}\,E[ZZ']\,(\Gamma^{-1})' .
+# $$
+
+
+# %%
+def skewed_sample(tau):
+    r, X, Z = iv_sample(tau)
+    return X[:, 1] + np.expm1(skew * (r + ndtri(tau))) / skew, X, Z
+
+
+def slope_std_error(gamma, tau, ZZ):
+    row = np.linalg.inv(gamma)[1]
+    return np.sqrt(tau * (1 - tau) * row @ ZZ @ row / n)
+
+
+def parabola(u):
+    return 0.75 / np.sqrt(5) * np.maximum(1 - u**2 / 5, 0)
+
+
+def jacobian_by_rule(r, tau, X, Z, rule):
+    kernel = parabola if rule == "silverman" else smoothing_kernel
+    return jacobian(r, X, Z, jacobian_bandwidth(r, tau, X, Z, rule), kernel)
+
+
+y, X, Z = skewed_sample(tau)
+for rule in ["gaussian", "nonparametric", "silverman"]:
+    fit = IVQR(y, None, X[:, 1], Z[:, 1]).fit(tau, jacobian=rule)
+    gamma = jacobian_by_rule(y - X @ fit.params.to_numpy(), tau, X, Z, rule)
+    by_hand, library = slope_std_error(gamma, tau, Z.T @ Z / n), fit.std_errors["endog"]
+    assert np.isclose(by_hand, library, rtol=1e-3)
+    print(f"{rule:13} standard error by hand {by_hand:.3f}, library {library:.3f}")
+
+# %% [markdown]
+# Now repeat that over many samples, at three quantiles. First, the Jacobian itself: the table gives
+# its root MSE, as a share of the true matrix's size. The last row pairs the Gaussian plug-in with
+# the uniform kernel, as the theory would have it.
+
+# %% tags=["hide-input"]
+rules, records = ["gaussian", "local", "nonparametric", "silverman"], []
+for level in [0.1, 0.5, 0.9]:
+    truth = iv_jacobian(level) / np.exp(skew * ndtri(level))
+    true_se = slope_std_error(truth, level, np.eye(2))
+    for _ in range(n_reps // 4):
+        y, X, Z = skewed_sample(level)
+        fit = IVQR(y, None, X[:, 1], Z[:, 1]).fit(level)
+        r = y - X @ fit.params.to_numpy()
+        gammas = {rule: jacobian_by_rule(r, level, X, Z, rule) for rule in rules}
+        gammas["gaussian, uniform kernel"] = jacobian(r, X, Z, kato(r, level, X, Z), uniform)
+        for rule, gamma in gammas.items():
+            error = np.sum((gamma - truth) ** 2) / np.sum(truth**2)
+            ratio = slope_std_error(gamma, level, Z.T @ Z / n) / true_se
+            records.append((level, rule, error, ratio))
+        records.append((level, "quantile window", np.nan, fit.std_errors["endog"] / true_se))
+
+records = pd.DataFrame(records, columns=["tau", "rule", "error", "ratio"])
+np.sqrt(records.pivot_table("error", "rule", "tau", sort=False)).rename_axis(None).round(2)
+
+# %% [markdown]
+# Second, what a user sees: the slope's estimated standard error over its true large-sample value.
+# The table gives the median of this ratio, which should be 1.
+
+# %% tags=["hide-input"]
+shown = [*rules, "quantile window"]
+records.pivot_table("ratio", "rule", "tau", "median").loc[shown].rename_axis(None).round(2)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-rules", "caption": "Estimated over true standard errors with skewed errors. Each dot is a median, and each bar covers the middle 80% of the replications."}, "image": {"alt": "Three panels, for quantiles 0.1, 0.5 and 0.9, with a bar for each rule. At 0.1 the Gaussian and Silverman rules lie to the right of one. At the median all are near one. At 0.9 all the bars are wide."}}
+fig, axes = plt.subplots(1, 3, figsize=(7.5, 2.8), sharex=True, sharey=True)
+for ax, (level, own) in zip(axes, records.groupby("tau"), strict=True):
+    low, middle, high = (own.groupby("rule").ratio.quantile(q)[shown] for q in (0.1, 0.5, 0.9))
+    ax.axvline(1, color="0", linewidth=1, linestyle=":")
+    ax.errorbar(middle, shown, xerr=[middle - low, high - middle], fmt="o", color="C0")
+    ax.set_title(f"τ = {level}")
+axes[0].set_ylim(len(shown) - 0.5, -0.5)
+fig.supxlabel("estimated / true standard error", fontsize=11)
+plt.show()
+
+# %% [markdown]
+# At the defaults:
+#
+# - **At the median** the rules differ little.
+# - **At $\tau = 0.1$** the density has a narrow peak. `"gaussian"` and `"silverman"` take their
+#   scale from the whole distribution, flatten the peak, and overstate the standard error. The
+#   uniform kernel does far worse at the same bandwidth, which is the case for keeping $K$. The
+#   other rules are centred near the truth.
+# - **At $\tau = 0.9$** points are sparse, and every rule is noisy. A fixed narrow bandwidth suffers
+#   most in the Jacobian.
+#
+# No rule has the least MSE everywhere. `"local"` is the default because it adapts to the quantile
+# and does not depend on units ({ref}`ex-kato-units`). It buys its small bias with more noise where
+# it narrows the window.
+#
+# ## What to remember
+#
+# - The Jacobian holds a density. Its best bandwidth balances a squared bias of order $h^4$ against
+#   a variance of order $1/(nh)$, and is proportional to $\sigma\,n^{-1/5}$.
+# - The appendix's algebra is right, and so is its correction of $(1 - z)^2$ to $(1 - z^2)^2$.
+# - It leaves three conditions unstated. The constant 4.5 is for the **uniform kernel**. The formula
+#   fails at **$\tau = 0.159$ and $0.841$**. And the Gaussian plug-in for IVQR treats the error as
+#   **independent of the regressors**, which endogeneity rules out.
+# - With skewed errors, a bandwidth that takes one scale for all quantiles can distort standard
+#   errors in the tails.
+#
+# ## Exercises
+#
+# ```{exercise} Explore: a change of units
+# :label: ex-kato-units
+#
+# Take one sample from `normal_sample`, and compute the `"gaussian"` and `"local"` bandwidths. Do it
+# again with $W$ multiplied by 100, and with 100 added to $W$. The residuals are the same each time.
+# Why does one rule change its answer?
+# ```
+#
+# ```{solution-start} ex-kato-units
+# :class: dropdown
+# ```
+
+# %%
+X, r = normal_sample(n, sigma)
+versions = {"W": X, "100 W": X * [1, 100], "W + 100": X + np.array([0, 100])}
+pd.DataFrame(
+    {
+        rule: {name: jacobian_bandwidth(r, tau, each, rule=rule) for name, each in versions.items()}
+        for rule in ["gaussian", "local"]
+    }
+).round(2)
+
+# %% [markdown]
+# The MSE adds up the entries of a matrix that have different units, so the largest entry decides.
+# After either change, that is the entry for $W^2$. With $100W$, the ratio of the two sums is the
+# kurtosis of $W$, which is 3. That happens to equal the original $6/2$, so little changes. But
+# $W + 100$ is almost a constant, its ratio is near 1, and $h$ falls by the factor
+# $3^{-1/5} = 0.80$. The `"local"` rule standardises the columns first, and gives one answer.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Derive: the constant for any kernel
+# :label: ex-kato-kernel
+#
+# Let $k$ be a symmetric kernel that integrates to 1, with $\mu_2 = \int u^2 k(u)\,du \ne 0$ and
+# $R = \int k(u)^2\,du$. Show that the constant 4.5 becomes $R/\mu_2^2$. Evaluate it for the
+# parabola $\tfrac34 (1 - u^2)$ on $[-1, 1]$.
+# ```
+#
+# ```{solution-start} ex-kato-kernel
+# :class: dropdown
+# ```
+#
+# Substitute $r = hu$. The mean of $k(r/h)/h$ is $\int k(u) f(hu)\,du$, which is about
+# $f(0) + h^2 \mu_2 f''(0)/2$. Its second moment is about $R f(0)/h$. So
+#
+# $$
+# \mathrm{AMSE}(h) = \frac{h^4 \mu_2^2}{4}\,B + \frac{R}{nh}\,A ,
+# $$
+#
+# and setting the derivative to zero gives $h^5 = R A / (\mu_2^2\,n B)$.
+
+# %%
+kernels = [("uniform", sp.Rational(1, 2), "9/2"), ("parabola", 3 * (1 - x**2) / 4, "15")]
+for name, k, constant in kernels:
+    mu_2, R = sp.integrate(x**2 * k, (x, -1, 1)), sp.integrate(k**2, (x, -1, 1))
+    (root,) = sp.solve((h**4 * mu_2**2 * B / 4 + R * A / (N * h)).diff(h), h)
+    verify(f"{name}: the constant is {constant}", root**5, sp.Rational(constant) * A / (N * B))
+
+# %% [markdown]
+# The parabola discounts the edges of its window, so the window should be wider, by the factor
+# $(15/4.5)^{1/5} = 1.27$. A bandwidth means nothing until you name its kernel.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Derive: the best bandwidth for the fourth-order kernel
+# :label: ex-kato-fourth
+#
+# For $K$, $\mu_2 = 0$. Carry the Taylor series to the next term, with $\mu_4 = \int u^4 K(u)\,du$,
+# and find the best bandwidth. For normal errors, $f''''(0) = (z^4 - 6z^2 + 3)\,\phi(z)/\sigma^5$.
+# Compare your answer with the minimum in {numref}`fig-kato-mse`.
+# ```
+#
+# ```{solution-start} ex-kato-fourth
+# :class: dropdown
+# ```
+#
+# The bias is now $h^4 \mu_4 f''''(0)/24$. Let $B_4$ be $B$ with $f''''$ in place of $f''$. Then
+#
+# $$
+# \mathrm{AMSE}(h) = \frac{h^8 \mu_4^2}{576}\,B_4 + \frac{R}{nh}\,A ,
+# \qquad h^9 = \frac{72\,R}{\mu_4^2}\,\frac{A}{n B_4} .
+# $$
+
+# %%
+mu_4, R = sp.integrate(x**4 * K, (x, -1, 1)), sp.integrate(K**2, (x, -1, 1))
+(root,) = sp.solve((h**8 * mu_4**2 * B / 576 + R * A / (N * h)).diff(h), h)
+verify("the ninth-root rule", root**9, 72 * R * A / (mu_4**2 * N * B))
+
+fourth_derivative = density.diff(x, 4).subs({x: 0, z: ndtri(tau), s: sigma})
+predicted = float(root.subs({A: 6 * f_zero, B: 2 * fourth_derivative**2, N: n}))
+print(f"predicted {predicted:.1f}, simulated {grid[mse[smoothing_kernel][:-1].argmin()]:.1f}")
+
+# %% [markdown]
+# The rate is $n^{-1/9}$, and at the defaults the best bandwidth is between three and four times
+# Kato's. The prediction falls a little short of the simulated minimum, because so wide a window
+# strains the Taylor series. A window that wide also leans hard on the normal shape, which makes it
+# a poor default for real data.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Implement: the proposition for logistic errors
+# :label: ex-kato-logistic
+#
+# The logistic distribution function is $F(x) = 1/(1 + e^{-x/\sigma})$, and its $\tau$-quantile is
+# $\sigma \log(\tau/(1-\tau))$. Use SymPy to find $\alpha(\tau) = f''(0)^2/f(0)$ for logistic errors
+# whose $\tau$-quantile is zero. Does this family avoid the pole?
+# ```
+#
+# ```{solution-start} ex-kato-logistic
+# :class: dropdown
+# ```
+
+# %%
+t = sp.symbols("tau", positive=True)
+cdf = 1 / (1 + (1 - t) / t * sp.exp(-x / s))  # shifted so that cdf(0) is tau
+verify("the tau-quantile is zero", cdf.subs(x, 0), t)
+
+logistic = sp.factor((cdf.diff(x, 3) ** 2 / cdf.diff(x)).subs(x, 0))
+verify("logistic alpha", logistic, t * (1 - t) * (1 - 6 * t + 6 * t**2) ** 2 / s**5)
+print("poles at tau =", [round(float(root), 3) for root in sp.solve(logistic, t) if root < 1])
+
+# %% [markdown]
+# So $\alpha(\tau) = \tau(1-\tau)\,(1 - 6\tau + 6\tau^2)^2/\sigma^5$. The poles move, and do not go
+# away. Every smooth bell is concave at its peak and convex in its tails, so its curvature must pass
+# through zero on each side.
+#
+# ```{solution-end}
+# ```
