@@ -109,7 +109,7 @@ model.fit(tau=0.5)
 # `fit_process` repeats the fit along a grid of quantiles.
 
 # %% mystnb={"figure": {"name": "fig-quick-process", "caption": "The effect of participation on each quantile of wealth, with a 95% interval at each quantile. 2SLS gives one number for all."}, "image": {"alt": "The IVQR estimate rises from under 4 thousand dollars at low quantiles to about 9 near the top, in a band that widens. The flat 2SLS line lies at about 8."}}
-process = model.fit_process(np.linspace(0.1, 0.9, 17))
+process = model.fit_process(np.linspace(0.1, 0.9, 17), progress=False)
 two_stage = model.fit(method="2sls").params["p401k"]
 
 fig, ax = plt.subplots()
@@ -175,7 +175,7 @@ plt.show()
 
 # %% [markdown]
 # The three IVQR methods agree closely. QR lies above them at every quantile, as we would expect if
-# keen savers choose to take part. The averages are not drawn far by that: they stay close to IVQR.
+# keen savers choose to take part. The averages are not misled: they stay close to IVQR.
 #
 # ## The averaging weights
 #
@@ -194,7 +194,7 @@ pd.concat(weights).round(2)
 # - `avg_plugin` relies mostly on smoothed IVQR (`see`), at this quantile or just below or above it.
 #
 # So in these data averaging changes little, which is as it should be. The sample is large, the
-# instrument is strong, and the extra assumptions look false. It has more to offer where IVQR is
+# instrument is strong, and the extra assumptions look false. Averaging offers more where IVQR is
 # noisy, as {ref}`ex-quick-small` shows.
 #
 # ## What to remember

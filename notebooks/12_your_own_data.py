@@ -39,7 +39,8 @@
 # ## Settings
 #
 # Set any of these with another `-p name value`, or edit the cell in Jupyter. A list may be written
-# with commas, as in `-p taus 0.25,0.5,0.75`.
+# with commas, as in `-p taus 0.25,0.5,0.75`. A mistyped setting or column stops the run, and the
+# last line of the error suggests the nearest name.
 
 # %% tags=["parameters"]
 data_path = None  # your file; None for the example
@@ -292,13 +293,20 @@ def by_quantile(cells):
     return pd.DataFrame(rows).T.rename_axis(columns="tau")
 
 
-def with_error(method, tau, term):
-    fit = fits[method, tau]
-    return f"{rounded(fit.params[term], term)} ({rounded(fit.std_errors[term], term)})"
+def with_error(fit, term):
+    return rounded(fit.params[term], term), f"({rounded(fit.std_errors[term], term)})"
 
 
 say(f"Method: {main}. Outcome: {facts.dependent}.")
-by_quantile({(t, tau): with_error(m, tau, t) for t in terms for m, tau in fits if m == main})
+by_quantile(
+    {
+        ((term, label), tau): text
+        for (method, tau), fit in fits.items()
+        if method == main
+        for term in terms
+        for label, text in zip(["estimate", "std. error"], with_error(fit, term), strict=True)
+    }
+)
 
 
 # %% tags=["hide-input"] mystnb={"figure": {"name": "fig-own-coefficients", "caption": "The same coefficients, up to the first nine, with 95% intervals at each quantile."}, "image": {"alt": "A panel for each coefficient, with its estimate and a shaded interval plotted against the quantile."}}
@@ -335,14 +343,15 @@ plt.show()
 # - `ivqr`, `see` and `inverse_qr` rely on the instruments alone, and should roughly agree.
 # - `qr` and `agg_qr` also assume no endogeneity. `2sls` and `agg_2sls` assume the same slopes at
 #   every quantile. Their small standard errors take no account of bias.
-# - An average reports the standard error of `ivqr`, and its interval is centred on `ivqr`.
+# - An average reports the standard error of `ivqr`, and its interval is centred on `ivqr`. Its
+#   weights aim at the endogenous regressors, so take the controls' coefficients from `ivqr`.
 #
 # {doc}`../book/choosing` says which to report. Decide before you look at the answers.
 
 # %% tags=["hide-input"]
 for term in focus:
     say(f"Coefficient on {term}")
-    display(by_quantile({(method, tau): with_error(method, tau, term) for method, tau in fits}))
+    display(by_quantile({key: " ".join(with_error(fit, term)) for key, fit in fits.items()}))
 
 # %% tags=["hide-input"] mystnb={"figure": {"name": "fig-own-methods", "caption": "The methods, by family. The grey band is the 95% interval from the previous figure."}, "image": {"alt": "A panel for each family of methods, with their estimates plotted against the quantile over a grey band."}}
 panels = {title: [m for m in family if m in fitted] for title, family in FAMILIES.items()}
@@ -365,6 +374,7 @@ plt.show()
 #
 # Within each average the weights sum to one at each quantile. A large weight on `qr` or `2sls`
 # means that its bias looks small beside the noise in IVQR. It does not show that there is no bias.
+# `see_below` and `see_above` are the slopes of `see` at neighbouring quantiles.
 
 # %% tags=["hide-input"]
 shares = {
@@ -379,10 +389,14 @@ else:
     say("No average was fitted.")
 
 # %% [markdown]
-# Three tests help to explain them. The table gives $p$-values, so a small number is evidence
-# against the hypothesis in that row. Rejecting one of the extra assumptions goes with a small
-# weight on the estimator that makes it. Rejecting the first row, which needs more instruments than
-# endogenous regressors, casts doubt on the model itself.
+# Up to three tests help to explain them. The table gives $p$-values, so a small number is evidence
+# against the hypothesis in that row.
+#
+# - *The instruments agree* needs more instruments than endogenous regressors. Rejecting it casts
+#   doubt on the model itself.
+# - *No endogeneity* is the extra assumption of `agg_qr`, and *2SLS has the same slopes* is that of
+#   `agg_2sls`. A rejection tends to go with a small weight. But a test looks at every slope, and a
+#   weight only at the endogenous ones, so they can disagree.
 
 # %% tags=["hide-input"]
 hypotheses = {

@@ -1,0 +1,114 @@
+"""Chapter 12 as its users run it: papermill, a file of their own, and a formula."""
+
+import numpy as np
+import pandas as pd
+import papermill
+import pytest
+
+from ivqravg import IVQR
+from tools.chapters import NOTEBOOKS, output_text
+
+FORMULA = "y ~ x + [d ~ z]"
+
+
+@pytest.fixture
+def data(tmp_path):
+    rng = np.random.default_rng(0)
+    x, z, u, noise = rng.normal(size=(4, 240))
+    d = z + u / 2 + noise / 2
+    table = pd.DataFrame({"y": 1 + x + 2 * d + u, "x": x, "d": d, "z": z}).round(4)
+    table.to_csv(tmp_path / "data.csv", index=False)
+    return table
+
+
+def report(folder, **parameters):
+    """Run the chapter in a folder, and return its text with line breaks undone."""
+    parameters = {"data_path": "data.csv", "formula": FORMULA, "n_bootstrap": 10} | parameters
+    notebook = papermill.execute_notebook(
+        str(NOTEBOOKS / "12_your_own_data.ipynb"),
+        None,
+        parameters,
+        cwd=str(folder),
+        progress_bar=False,
+    )
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert not [output for output in outputs if output.get("name") == "stderr"]
+    return " ".join(" ".join(map(output_text, notebook.cells)).split())
+
+
+def test_messy_file_gives_the_numbers_of_clean_data(data, tmp_path):
+    data = data.rename(columns={"y": "net wealth"})
+    data = data.assign(town=data.index // 6, people=1 + data.index % 3)
+    data.loc[[3, 4], "x"] = [np.nan, -99]
+    cells = data.to_csv(sep=";", decimal=",", na_rep=".", index=False)
+    content = f"Household survey\n\n{cells}".encode("utf-16")
+    (tmp_path / "survey.csv").write_bytes(content)
+    formula, sampling = "`net wealth` ~ x + [d ~ z]", {"weights": "people", "clusters": "town"}
+
+    text = report(
+        tmp_path, data_path="survey.csv", formula=formula, taus="0.5,0.25", missing=-99, **sampling
+    )
+
+    assert "left out 'Household survey'" in text
+    assert "Used 238 rows, and dropped 2" in text
+    assert "22 of 22 fits succeeded" in text
+    assert "95% confidence sets for the coefficient on d" in text
+    assert (tmp_path / "survey.csv").read_bytes() == content
+    saved = pd.read_csv(tmp_path / "survey_ivqr_results.csv")
+    assert len(saved) == 11 * 2 * 3
+    model = IVQR.from_formula(formula, data.drop([3, 4]), **sampling)
+    for method, rows in saved.groupby("method"):
+        expected = model.fit_process([0.25, 0.5], method, n_bootstrap=10).tidy()
+        columns = ["tau", "estimate", "std_error", "lower", "upper"]
+        np.testing.assert_allclose(rows[columns], expected[columns], atol=0.01)
+
+
+def test_categorical_treatment_with_several_dummies(data, tmp_path):
+    data["arm"] = pd.cut(data["d"], [-9, -0.5, 0.5, 9], labels=["a", "b", "c"])
+    data["offer"] = pd.cut(data["z"], [-9, -0.5, 0.5, 9], labels=["a", "b", "c"])
+    data.to_csv(tmp_path / "data.csv", index=False)
+    text = report(tmp_path, formula="y ~ x + [arm ~ offer]", taus=0.5, output_csv="out.csv")
+    assert "joint_f" in text
+    assert "no robust set with 2 endogenous regressors" in text
+    saved = pd.read_csv(tmp_path / "out.csv")
+    assert set(saved["term"]) == {"Intercept", "x", "arm[T.b]", "arm[T.c]"}
+    assert saved["method"].nunique() == 10
+
+
+def test_failure_at_one_quantile_leaves_the_rest(tmp_path):
+    # With so weak an instrument, this sample has no inverse QR estimate at the lower quartile.
+    rng = np.random.default_rng(21)
+    y, z, noise = rng.normal(size=(3, 200))
+    data = pd.DataFrame({"y": y + z / 2, "z": z, "d": 0.1 * z + noise})
+    data.to_csv(tmp_path / "data.csv", index=False)
+
+    text = report(
+        tmp_path,
+        formula="y ~ [d ~ z]",
+        taus=[0.25, 0.75],
+        methods="inverse_qr,qr",
+        robust_set=False,
+    )
+
+    assert "3 of 4 fits succeeded" in text
+    assert "Failed: At tau=0.25" in text
+    assert "Warning: Weak instruments" in text
+    saved = pd.read_csv(tmp_path / "data_ivqr_results.csv").groupby("method")["tau"].agg(set)
+    assert saved.to_dict() == {"inverse_qr": {0.75}, "qr": {0.25, 0.75}}
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"cluster": "x"}, "Unknown parameter 'cluster'. Did you mean 'clusters'?"),
+        ({"formula": "y ~ xx + [d ~ z]"}, "The data have no column 'xx'. Did you mean 'x'?"),
+        ({"output_csv": "./data.csv"}, "output_csv is your data file"),
+    ],
+    ids=["parameter", "column", "overwrite"],
+)
+def test_mistake_stops_the_report_with_a_clear_error(data, tmp_path, parameters, message):
+    with pytest.raises(papermill.PapermillExecutionError) as error:
+        report(tmp_path, **parameters)
+    assert error.value.evalue.startswith(message)
+    assert [file.name for file in tmp_path.iterdir()] == ["data.csv"]
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "data.csv"), data)
