@@ -1,0 +1,607 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: other_parameters,-jupytext.text_representation.jupytext_version
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+#   other_parameters:
+#     c0: 0.2
+#     n_reps: 4
+#     seed: 1
+# ---
+
+# %% [markdown]
+# # Averaging with QR moments
+#
+# Quantile regression (QR) is precise, but biased when a regressor is endogenous. IVQR removes the
+# bias and pays for it in noise, just as IV does beside OLS. If the endogeneity is mild, the cure
+# can be worse than the disease.
+#
+# We do not have to choose one of them. This chapter lets the data decide how far to lean from IVQR
+# towards QR. The weight is due to {cite:t}`cheng2019`, and its use for IVQR to {cite:t}`liu2024`.
+# You will need the moment conditions of {doc}`02_model` and the two-step GMM of
+# {doc}`03_computing`.
+
+# %% tags=["parameters"]
+n = 1000  # observations
+tau = 0.5  # the quantile
+c0 = 0.1  # endogeneity in the worked example, from 0 to 0.4
+n_reps = 50  # simulated samples at each level of endogeneity
+seed = 0
+
+# %% tags=["hide-input"]
+import matplotlib.pyplot as plt
+import numpy as np
+
+from ivqravg import IVQR, jacobian_bandwidth, smoothed_indicator, smoothing_kernel, style
+from ivqravg.simulation import Model1, Model2, replication, simulate
+
+plt.style.use("ivqravg.book")
+
+# %% [markdown]
+# ## Bias against variance
+#
+# Our test bed is the paper's model 2. It has six endogenous regressors $D$, each with the slope 2.5
+# at every quantile, and twelve excluded instruments. One number, $c_0$, sets the endogeneity: it is
+# the correlation between the error and a shock to each regressor.
+#
+# We draw many samples at each of four values of $c_0$, and estimate the slopes in each.
+
+# %%
+levels = [0.0, 0.1, 0.2, 0.4]
+designs = [Model2(c0=level, n=n) for level in levels]
+methods = ["ivqr", "qr", "agg_qr", "avg_qr"]  # the last two are explained below
+run = simulate(designs, tau, methods, n_reps, seed=seed, n_jobs=1, progress=False)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-tradeoff", "caption": "Errors of the slope estimates, with the six slopes pooled. IVQR stays centred on zero. QR is tighter, but drifts away as endogeneity grows.", "width": "100%"}, "image": {"alt": "Three panels of histograms. A wide IVQR histogram is centred on zero in each. A narrow QR histogram starts at zero and moves to the right from panel to panel."}}
+slopes = run.estimates().query("term != 'Intercept'").eval("error = estimate - truth")
+bins = np.linspace(-1, 1, 30) * slopes["error"].abs().quantile(0.999) * 1.1
+fig, axes = plt.subplots(1, 3, figsize=(7.5, 2.9), sharex=True, sharey=True)
+for ax, level in zip(axes, [0.0, 0.1, 0.4], strict=True):
+    for method, fill in [("qr", True), ("ivqr", False)]:
+        errors = slopes.query("c0 == @level and method == @method")["error"]
+        colour = style(method)["color"]
+        ax.hist(errors, bins, density=True, histtype="step", fill=fill, color=colour, label=method)
+    ax.axvline(0, color="0.4", lw=0.8)
+    ax.set(title=f"$c_0$ = {level:g}", xlabel="estimate − truth")
+axes[0].set_ylabel("density")
+axes[0].legend(loc="upper left", handlelength=1)
+plt.show()
+
+# %% [markdown]
+# At the defaults, QR wins easily on the left of {numref}`fig-avgqr-tradeoff` and loses badly on the
+# right. The middle panel is the interesting one. QR is biased there, and yet it makes fewer large
+# errors than IVQR, and its mean squared error is lower.
+#
+# So it can pay to accept some bias. The difficulty is that nobody tells us which panel we are in.
+#
+# ## The aggressive estimator
+#
+# Write $X=(1,W,D)$ for the regressors, where $W$ holds any controls, and $Z$ for the instruments,
+# which include $1$ and $W$. IVQR rests on the moments
+#
+# $$
+# E\big[Z\,(1\{Y \le X'\beta\} - \tau)\big] = 0 .
+# $$
+#
+# They say that the instruments cannot predict who falls below the quantile line. The GMM estimate
+# that uses these alone is the **conservative** estimate $\hat\beta_1$, which the package calls
+# `ivqr`.
+#
+# QR makes the same claim about the regressors. The constant and the controls are already in $Z$,
+# so the only new claim is about $D$:
+#
+# $$
+# E\big[D\,(1\{Y \le X'\beta\} - \tau)\big] = 0 .
+# $$ (eq-avgqr-extra)
+#
+# These are the **additional moments**, one for each endogenous regressor. They are true if $D$ is
+# exogenous after all. Stack both sets, and replace the indicator by its smooth stand-in $G$, with
+# bandwidth $h$ and residuals $r_i = Y_i - X_i'\beta$:
+#
+# $$
+# m(\beta) = \frac1n \sum_{i=1}^n \begin{pmatrix} Z_i \\ D_i \end{pmatrix}
+# \big[G(-r_i/h) - \tau\big].
+# $$
+#
+# Let $\Omega$ be the covariance of the terms in that sum. The **aggressive** estimate
+# $\hat\beta_2$, or `agg_qr`, minimises $m(\beta)'\Omega^{-1}m(\beta)$. It is close to QR, since $D$
+# is an excellent instrument for itself.
+#
+# If the additional moments are true, or nearly so, $\hat\beta_j$ has the usual variance of
+# efficient GMM, $\Sigma_j/n$, where
+#
+# $$
+# \Sigma_j = \big(\Gamma_j'\,\Omega_j^{-1}\,\Gamma_j\big)^{-1}, \qquad j = 1, 2 .
+# $$ (eq-avgqr-sigma)
+#
+# Here $\Gamma$ is the Jacobian, the derivative of the moments with respect to $\beta$. For $j=2$ we
+# use all of $\Gamma$ and $\Omega$, and for $j=1$ only the block that belongs to $Z$. More moments
+# never hurt efficient GMM, so the **variance saved**, $V = \Sigma_1 - \Sigma_2$, is positive
+# semi-definite.
+#
+# ## Where the weight comes from
+#
+# The **averaging** estimate, `avg_qr`, goes a share $w$ of the way from one to the other:
+#
+# $$
+# \hat\beta(w) = (1-w)\,\hat\beta_1 + w\,\hat\beta_2 .
+# $$
+#
+# To choose $w$ we need a score. The **loss** of an estimate is
+# $n\,(\hat\beta-\beta)'\Upsilon(\hat\beta-\beta)$, where $\beta$ is the truth and the **loss
+# matrix** $\Upsilon$ says how much each coefficient matters. The **risk** is the expected loss.
+# If $\Upsilon$ is the identity, the risk is $n$ times the sum of the mean squared errors.
+#
+# **Step 1: the bias.** Suppose that $\hat\beta_1$ is unbiased and that $\hat\beta_2$ has the bias
+# $\delta/\sqrt n$. Measuring it in units of $1/\sqrt n$ keeps it comparable with a standard error,
+# which is the only case in which the choice is hard. The average has the bias $w\delta/\sqrt n$.
+#
+# **Step 2: the variance.** In large samples the covariance of $\hat\beta_1$ and $\hat\beta_2$ is
+# $\Sigma_2/n$. The reason is the one behind the Hausman test: $\hat\beta_2$ makes the best use of
+# all the moments, so it is uncorrelated with the gap $\hat\beta_2-\hat\beta_1$. If it were not,
+# adding a multiple of the gap would lower its variance further. So $n$ times the variance of the
+# average is
+#
+# $$
+# (1-w)^2\,\Sigma_1 + 2w(1-w)\,\Sigma_2 + w^2\,\Sigma_2 = \Sigma_2 + (1-w)^2\,V .
+# $$
+#
+# **Step 3: add them up.** An error with mean $\mu$ and variance $S$ has the expected loss
+# $\mu'\Upsilon\mu + \operatorname{tr}(\Upsilon S)$, where the trace, $\operatorname{tr}$, sums the
+# diagonal. With $A = \Upsilon V$, the risk is
+#
+# $$
+# R(w) = \operatorname{tr}(\Upsilon\Sigma_2)
+# + \underbrace{(1-w)^2 \operatorname{tr}A}_{\text{avoidable variance}}
+# + \underbrace{w^2\,\delta'\Upsilon\delta}_{\text{squared bias}} .
+# $$ (eq-avgqr-risk)
+#
+# **Step 4: minimise.** Setting the derivative to zero gives
+#
+# $$
+# w^* = \frac{\operatorname{tr}A}{\operatorname{tr}A + \delta'\Upsilon\delta}
+# = \frac{\text{variance saved}}{\text{variance saved} + \text{squared bias}} .
+# $$
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-parabolas", "caption": "The risk of a fixed weight, if the aggressive estimator saves 80% of the variance. The labels give its squared bias as a multiple of that saving, and the dots mark the best weights."}, "image": {"alt": "Three parabolas start from a risk of one at weight zero. All dip at first. The larger the bias, the sooner they turn upwards."}}
+shares = np.linspace(0, 1, 101)
+fig, ax = plt.subplots(figsize=(7, 3.2))
+for ratio, line, where in [(0, "-", (0.84, 0.28)), (1, "--", (0.84, 0.66)), (4, ":", (0.52, 1.15))]:
+    risk = 0.2 + 0.8 * ((1 - shares) ** 2 + ratio * shares**2)
+    ax.plot(shares, risk, **style("avg_qr", linestyle=line, marker="o"), markevery=[risk.argmin()])
+    ax.text(*where, f"{ratio} × saving" if ratio else "no bias")
+ax.axhline(1, **style("ivqr", marker=""), lw=1)
+ax.set(xlabel="weight $w$ on the aggressive estimate", ylabel="risk relative to ivqr")
+ax.set_ylim(0, 1.4)
+plt.show()
+
+# %% [markdown]
+# Every curve in {numref}`fig-avgqr-parabolas` starts by going *down*. A small step towards
+# $\hat\beta_2$ saves variance in proportion to $w$, and costs bias only in proportion to $w^2$. So
+# the best weight is positive however large the bias is.
+#
+# **Step 5: estimate it.** We do not know $\delta$. But $\hat\beta_1$ is unbiased, so the scaled gap
+# $\Delta = \sqrt n\,(\hat\beta_2-\hat\beta_1)$ has the mean $\delta$, and we use that instead. With
+# $\hat A$ for an estimate of $A$,
+#
+# $$
+# \hat w = \frac{\operatorname{tr}\hat A}{\operatorname{tr}\hat A + \Delta'\Upsilon\Delta} .
+# $$ (eq-avgqr-weight)
+#
+# This is the Cheng–Liao–Shi weight. If the two estimates agree, it trusts the aggressive one. If
+# they are far apart, it falls back on IVQR.
+#
+# The gap is noisy. Its variance is $V$, so $\Delta'\Upsilon\Delta$ has the mean
+# $\delta'\Upsilon\delta + \operatorname{tr}A$. That overstates the squared bias, and makes the
+# weight cautious: with no bias at all it is typically near one half, although the best weight is
+# one.
+#
+# ## By hand
+#
+# We draw one sample and fit the two GMM estimators.
+
+# %%
+data = Model2(c0=c0, n=n).draw(np.random.default_rng(seed))
+y, D = data["dependent"], data["endog"]
+X = np.column_stack([np.ones(n), D])
+Z = np.column_stack([np.ones(n), data["instruments"]])
+
+model = IVQR(y, None, D, data["instruments"])
+conservative = model.fit(tau, "ivqr")
+beta_1 = conservative.params.to_numpy()
+beta_2 = model.fit(tau, "agg_qr").params.to_numpy()
+
+# %% [markdown]
+# Next come $\Omega$ and $\Gamma$. We evaluate both at $\hat\beta_1$, which is consistent whether or
+# not the additional moments are true. The Jacobian is
+#
+# $$
+# \hat\Gamma = \frac{1}{n h_J} \sum_{i=1}^n K(r_i/h_J)
+# \begin{pmatrix} Z_i \\ D_i \end{pmatrix} X_i' ,
+# $$
+#
+# where $K = G'$. This is a density estimate, so it needs a bandwidth $h_J$ of its own, which
+# {doc}`04_kato_bandwidth` derives.
+
+# %%
+r = y - X @ beta_1
+ZD = np.column_stack([Z, D])
+
+terms = ZD * (smoothed_indicator(-r / conservative.bandwidth) - tau)[:, None]
+Omega = np.cov(terms.T, bias=True)
+
+h_J = jacobian_bandwidth(r, tau, X, Z)
+Gamma = (ZD.T * smoothing_kernel(r / h_J)) @ X / (n * h_J)
+
+# %% [markdown]
+# Now {eq}`eq-avgqr-sigma`, once for the leading block and once for all the moments.
+
+
+# %%
+def gmm_variance(Gamma, Omega):
+    return np.linalg.inv(Gamma.T @ np.linalg.solve(Omega, Gamma))
+
+
+q = Z.shape[1]  # the number of conservative moments
+Sigma_1 = gmm_variance(Gamma[:q], Omega[:q, :q])
+Sigma_2 = gmm_variance(Gamma, Omega)
+
+# %% [markdown]
+# Last, the weight. We take the package's default loss, which ignores the intercept and weights each
+# endogenous slope by the variance of its regressor.
+
+# %%
+Upsilon = np.diag([0, *D.var(axis=0)])
+A = Upsilon @ (Sigma_1 - Sigma_2)
+Delta = np.sqrt(n) * (beta_2 - beta_1)
+
+saved, squared_gap = np.trace(A), Delta @ Upsilon @ Delta
+w = saved / (saved + squared_gap)
+average = (1 - w) * beta_1 + w * beta_2
+print(f"variance saved {saved:.0f}, squared gap {squared_gap:.0f}, weight {w:.2f}")
+
+# %% [markdown]
+# ## With the library
+#
+# One call does all of that. The table shows the two components and their average. Every true slope
+# is 2.5.
+
+# %%
+fit = model.fit(tau, "avg_qr")
+fit.components.assign(avg_qr=fit.params).round(2) + 0.0
+
+# %%
+assert np.isclose(fit.averaging_weights["agg_qr"], w, atol=1e-4)
+assert np.allclose(fit.params, average, atol=1e-4)
+print(f"The weights agree: {w:.2f} by hand, {fit.averaging_weights['agg_qr']:.2f} by the library.")
+
+# %% [markdown]
+# ## Does it work?
+#
+# One sample proves nothing, so we return to the simulation. Its yardstick is the paper's **robust
+# RMSE**: a root mean squared error with the median error in place of the bias, and the
+# interquartile range over 1.349 in place of the standard deviation. The squares are summed over the
+# slopes. We divide by the robust RMSE of IVQR, so a value below one is a gain.
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-risk", "caption": "Robust RMSE of the slopes relative to IVQR, on a log scale. Bars reach two Monte Carlo standard errors each way."}, "image": {"alt": "QR and the aggressive estimator rise from well below one to about three as endogeneity grows. The average starts below one and levels off at one."}}
+summary = run.summary()
+fig, ax = plt.subplots(figsize=(7, 3.5))
+ax.axhline(1, **style("ivqr", marker=""), lw=1)
+for method in methods[1:]:
+    rows = summary.query("method == @method")
+    ax.errorbar(rows["c0"], rows["relative"], 2 * rows["relative_se"], **style(method))
+ax.set(xlabel="endogeneity $c_0$", ylabel="relative robust RMSE", yscale="log", xticks=levels)
+ax.set_yticks([0.4, 0.6, 1, 2, 3], ["0.4", "0.6", "1", "2", "3"])
+ax.minorticks_off()
+ax.legend()
+plt.show()
+
+# %% tags=["hide-input"]
+table = summary.pivot(index="c0", columns="method", values="relative")[methods[1:]]
+weights = run.weights().query("component == 'agg_qr'").set_index("c0")["weight"]
+table.assign(**{"mean weight": weights}).rename_axis(columns=None).round(2)
+
+# %% [markdown]
+# At the defaults, the average collects much of QR's gain when $c_0$ is small. As $c_0$ grows the
+# weight falls, and the average ends up level with IVQR while QR is about three times worse.
+#
+# ## The loss matrix
+#
+# One weight serves all the coefficients, and $\Upsilon$ decides whose interests it looks after. You
+# set it with the argument `loss`.
+#
+# | `loss` | $\Upsilon$ |
+# |---|---|
+# | `"endogenous"` (default) | diagonal: each endogenous regressor's variance, and zero elsewhere |
+# | `"slopes"` | the identity, without the intercept, as in the paper's tables |
+# | `"all"` | the identity |
+# | a list of names | one for each named coefficient, and zero elsewhere |
+# | a matrix | that matrix |
+#
+# Why are the variances there? Divide a regressor by 100, and its slope is 100 times larger. Under
+# the identity, that slope's squared error then swamps all the others. Multiplying by the variance
+# cancels the units. Here is the weight under three losses, before and after such a change.
+
+# %%
+rescaled = IVQR(y, None, D / [100, 1, 1, 1, 1, 1], data["instruments"])
+for loss in ["endogenous", "slopes", ["endog.0"]]:
+    before = model.fit(tau, "avg_qr", loss=loss).averaging_weights["agg_qr"]
+    after = rescaled.fit(tau, "avg_qr", loss=loss).averaging_weights["agg_qr"]
+    print(f"{loss!s:>12}: {before:.2f} before, {after:.2f} after")
+
+# %% [markdown]
+# The default does not notice the change of units. After it, `"slopes"` gives in effect the weight
+# of the last row, which counts the first slope alone.
+#
+# The average protects only what the loss counts. If you care about the coefficient of a control, or
+# about the intercept, put it in `loss`.
+#
+# ## Can averaging lose?
+#
+# The best weight $w^*$ always beats IVQR, but $\hat w$ is only an estimate of it. Could its noise
+# undo the gain? We say that the average **uniformly dominates** IVQR if its risk is never higher,
+# whatever the bias, and sometimes lower. {cite:t}`cheng2019` give a condition for that.
+#
+# ```{prf:proposition} The dominance condition
+# :label: prop-avgqr-dominance
+#
+# Let $\lambda_{\max}$ be the largest eigenvalue of $A = \Upsilon(\Sigma_1-\Sigma_2)$. In large
+# samples, the average with the weight $\hat w$ uniformly dominates the conservative estimator if
+#
+# $$
+# \operatorname{tr}A > 0 \quad\text{and}\quad \operatorname{tr}A \ge 4\,\lambda_{\max} .
+# $$
+# ```
+#
+# {ref}`ex-avgqr-stein` proves it for normal estimates. The trace is the sum of the eigenvalues, so
+# the condition asks that no one direction supply more than a quarter of the saving. The intuition
+# is that $\Delta'\Upsilon\Delta$ then adds up several noisy gaps, and their noise partly cancels.
+#
+# **With one endogenous regressor the condition cannot hold.** There is then one additional moment,
+# which can save variance in only one direction. So $V$ has rank one at most, and whatever the loss
+# matrix, $A$ has at most one non-zero eigenvalue. That makes $\operatorname{tr}A = \lambda_{\max}$.
+# By the same count, the QR moments need at least four endogenous regressors.
+#
+# Each fit reports the condition. Here it is for our sample, for a much larger one from the same
+# design, and for the paper's model 1, which has a single binary treatment.
+
+# %%
+assert np.isclose(fit.dominance.trace, np.trace(A), rtol=1e-3)
+assert np.isclose(fit.dominance.largest_eigenvalue, np.linalg.eigvals(A).real.max(), rtol=1e-3)
+
+results = {
+    "our sample": fit,
+    "30,000 rows": replication(Model2(c0=c0, n=30_000), seed=seed).fit(tau, "avg_qr"),
+    "model 1": replication(Model1(c1=0.3, n=n), seed=seed).fit(tau, "avg_qr"),
+}
+for label, result in results.items():
+    holds, trace, largest = result.dominance
+    print(f"{label:>11}: trace / largest eigenvalue = {trace / largest:.1f}, holds: {holds}")
+
+# %% [markdown]
+# Model 1 has a ratio of exactly one. Six regressors allow up to six, and at the defaults the large
+# sample shows that the design meets the condition. Yet our own sample says that it fails. Noise
+# spreads the estimated eigenvalues apart and inflates the largest, so in a sample of modest size
+# the verdict is too strict.
+#
+# The condition is only sufficient. To see whether its failure matters, we can skip the data and
+# draw the estimates straight from their large-sample normal law. Take $k$ coefficients, with
+# $\Upsilon = \Sigma_1 = I$ and $\Sigma_2 = 0.2\,I$, so that
+# $\operatorname{tr}A/\lambda_{\max} = k$. Give them all the same bias. By step 2, the error of
+# $\hat\beta_1$ is a part that it shares with $\hat\beta_2$, plus an independent part that shows up
+# in the gap.
+
+
+# %%
+def smooth_weight(gap, saved):
+    total = saved * gap.shape[1]  # the trace of A
+    return total / (total + (gap**2).sum(axis=1, keepdims=True))
+
+
+def relative_risk(k, biases, weight=smooth_weight, saved=0.8):
+    """Risk over that of IVQR, at each bias in standard deviations of the gap."""
+    shared, own = np.random.default_rng(seed).standard_normal((2, 60_000 // k, k))
+    error_1 = np.sqrt(1 - saved) * shared - np.sqrt(saved) * own
+    risks = []
+    for bias in biases:
+        gap = np.sqrt(saved) * (own + bias)
+        risks.append(np.mean((error_1 + weight(gap, saved) * gap) ** 2))
+    return np.array(risks) / np.mean(error_1**2)
+
+
+biases = np.linspace(0, 8, 33)
+curves = {k: relative_risk(k, biases) for k in (1, 2, 4, 6)}
+for k, curve in curves.items():
+    print(f"k = {k}: relative risk from {curve.min():.2f} to {curve.max():.2f}")
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-dominance", "caption": "Large-sample risk of the average relative to IVQR. With fewer than four coefficients, there are biases at which averaging loses."}, "image": {"alt": "Four curves start well below one. Those for one and two coefficients rise above one and then sink back towards it. Those for four and six approach one from below."}}
+fig, ax = plt.subplots(figsize=(7, 3.5))
+ax.axhline(1, **style("ivqr", marker=""), lw=1)
+for (k, curve), line in zip(curves.items(), ["-", "--", "-.", ":"], strict=True):
+    ax.plot(biases, curve, **style("avg_qr", marker="", linestyle=line, label=f"avg_qr, k = {k}"))
+ax.set(xlabel="bias, in standard deviations of the gap", ylabel="risk relative to ivqr")
+ax.legend(handlelength=3)
+plt.show()
+
+# %% [markdown]
+# With one coefficient the danger is real ({numref}`fig-avgqr-dominance`). It is worst when the bias
+# is about three standard deviations of the gap: large enough to hurt, but small enough for noise to
+# hide it now and then. Averaging is then a bet that the endogeneity is mild. It stands to win more
+# than it can lose, but it is still a bet.
+#
+# ## Testing the additional moments
+#
+# You may also want to know whether {eq}`eq-avgqr-extra` is true, that is, whether $D$ is exogenous
+# at this quantile. False moments are hard to fit, so we ask how much they raise the $J$ statistic,
+# which is $n$ times the minimised GMM criterion.
+#
+# The criterion is rough, so the package minimises its linear approximation around $\hat\beta_1$,
+# with $m + \Gamma b$ in place of $m(\hat\beta_1 + b)$. If the additional moments are true, the rise
+# in $J$ is chi-squared, with one degree of freedom for each of them.
+
+
+# %%
+def j_statistic(m, Gamma, Omega):
+    b = -gmm_variance(Gamma, Omega) @ Gamma.T @ np.linalg.solve(Omega, m)  # the best step
+    left = m + Gamma @ b
+    return n * left @ np.linalg.solve(Omega, left)
+
+
+m = terms.mean(axis=0)
+rise = j_statistic(m, Gamma, Omega) - j_statistic(m[:q], Gamma[:q], Omega[:q, :q])
+
+test = fit.additional_moments_test
+assert np.isclose(test.stat, rise, rtol=1e-3)
+print(f"The statistics agree: {rise:.1f} by hand, {test.stat:.1f} by the library.")
+print(f"{test.df} degrees of freedom, p = {test.pvalue:.2f}")
+
+# %% [markdown]
+# A small p-value points to endogeneity. A large one does not show that there is none: at the
+# defaults $D$ is endogenous by construction, and the test misses it. Do not use the test to
+# pick an estimator; {ref}`ex-avgqr-pretest` shows what that costs.
+#
+# ## What to remember
+#
+# - The aggressive estimator adds the moments that would hold if $D$ were exogenous. It has less
+#   variance than IVQR, and may be biased.
+# - Its weight in the average is the variance saved, over that plus the squared gap between the two
+#   estimates.
+# - The loss matrix says which coefficients the weight looks after.
+# - If $\operatorname{tr}A \ge 4\lambda_{\max} > 0$, the average cannot lose to IVQR in large
+#   samples. With one endogenous regressor it can, and sometimes does.
+# - Averaging changes only the point estimate. The standard errors that come with it are those of
+#   IVQR, for reasons given in {doc}`07_bootstrap_averaging`.
+#
+# {doc}`06_averaging_2sls` keeps the weight and changes the additional moments.
+#
+# ## Exercises
+#
+# ```{exercise} Explore: more data
+# :label: ex-avgqr-larger
+#
+# Fit `avg_qr` to model 2 with 1,000, 4,000 and 16,000 observations, first with $c_0 = 0$ and then
+# with $c_0 = 0.2$. Before you run it, use {eq}`eq-avgqr-weight` to predict what the weight will do.
+# Is the average consistent?
+# ```
+#
+# ```{solution-start} ex-avgqr-larger
+# :class: dropdown
+# ```
+
+# %%
+for level in (0.0, 0.2):
+    for size in (1000, 4000, 16_000):
+        result = replication(Model2(c0=level, n=size), seed=seed).fit(tau, "avg_qr")
+        print(f"c0 = {level}, n = {size:>6,}: weight {result.averaging_weights['agg_qr']:.2f}")
+
+# %% [markdown]
+# With $c_0 = 0.2$ the two estimates converge to different limits. So $\Delta'\Upsilon\Delta$ grows
+# like $n$, while $\operatorname{tr}A$ stays put, and the weight falls like $1/n$. The average turns
+# into IVQR.
+#
+# With $c_0 = 0$ the gap $\Delta$ is pure noise, of the same size at every $n$. The weight never
+# settles, but wanders around one half. That does no harm, since both estimates are then consistent.
+# So the average is consistent in both cases.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Derive: where the 4 comes from
+# :label: ex-avgqr-stein
+#
+# Let $e = \sqrt n(\hat\beta_1-\beta)$ and $\Delta$ be jointly normal, with $E[e] = 0$, and treat
+# $V$ as known. Write $t = \operatorname{tr}A$ and $s = \Delta'\Upsilon\Delta$, so that
+# $\hat w = t/(t+s)$ and the average has the scaled error $e + \hat w\Delta$.
+#
+# Step 2 implies that $\operatorname{Cov}(\Delta, e) = -V$. Stein's lemma then says that, for a
+# smooth function $g$ with the matrix of derivatives $\nabla g$,
+#
+# $$
+# E[e'\Upsilon g(\Delta)] = -E\big[\operatorname{tr}(\Upsilon\,\nabla g(\Delta)\,V)\big].
+# $$
+#
+# Use it to show that the risk of the average minus that of IVQR is at most
+#
+# $$
+# E\big[\hat w^2\,\big\{(4\lambda_{\max}/t - 1)\,s - 2t\big\}\big],
+# $$
+#
+# with equality for one coefficient. Check that case against `relative_risk`.
+# ```
+#
+# ```{solution-start} ex-avgqr-stein
+# :class: dropdown
+# ```
+#
+# Expanding the loss, the difference in risk is $E[\hat w^2 s] + 2E[e'\Upsilon\,\hat w\Delta]$. Take
+# $g(\Delta) = \hat w\Delta$. Then $\nabla g = \hat w I - 2\hat w^2\Delta\Delta'\Upsilon/t$, and the
+# lemma turns the difference into
+#
+# $$
+# E\big[\hat w^2 s - 2\hat w t + 4\hat w^2\,\Delta'\Upsilon V\Upsilon\Delta/t\big].
+# $$
+#
+# Now $\hat w t = \hat w^2(t+s)$, and $\Delta'\Upsilon V\Upsilon\Delta \le \lambda_{\max}s$, with
+# equality for one coefficient. Substituting both gives the bound. If $t \ge 4\lambda_{\max}$, the
+# term in braces is negative for every $\Delta$, which proves the proposition.
+#
+# With one coefficient $\lambda_{\max} = t$, so the term in braces is $3s - 2t$. A large bias makes
+# it positive.
+
+# %%
+noise = np.random.default_rng(seed).standard_normal(200_000)
+t = 0.8
+for bias, simulated in zip([0, 1, 3], relative_risk(1, [0, 1, 3]), strict=True):
+    s = t * (noise + bias) ** 2
+    formula = 1 + np.mean((t / (t + s)) ** 2 * (3 * s - 2 * t))
+    assert abs(formula - simulated) < 0.03
+    print(f"bias {bias}: formula {formula:.2f}, simulation {simulated:.2f}")
+
+# %% [markdown]
+# The two agree up to simulation noise, and both pass one at the largest bias.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Implement: test first, then choose
+# :label: ex-avgqr-pretest
+#
+# A common practice is to test for endogeneity at the 5% level, and report the aggressive estimate
+# unless the test rejects. This *pretest* estimator is an average whose weight is 0 or 1. Write it
+# as a `weight` function for `relative_risk`, and compare its best and worst risk with those of the
+# average, for $k = 1$ and $k = 6$. In that setting the test statistic is $\Delta'V^{-1}\Delta$,
+# which is chi-squared with $k$ degrees of freedom when there is no bias.
+# ```
+#
+# ```{solution-start} ex-avgqr-pretest
+# :class: dropdown
+# ```
+
+# %%
+from scipy.special import chdtri  # critical values of the chi-squared distribution
+
+
+def pretest_weight(gap, saved):
+    statistic = (gap**2).sum(axis=1, keepdims=True) / saved
+    return statistic < chdtri(gap.shape[1], 0.05)
+
+
+for k in (1, 6):
+    for label, curve in [
+        ("pretest", relative_risk(k, biases, pretest_weight)),
+        ("average", curves[k]),
+    ]:
+        print(f"k = {k}, {label}: best {curve.min():.2f}, worst {curve.max():.2f}")
+
+# %% [markdown]
+# With no bias the pretest beats the average, since it usually takes the aggressive estimate whole.
+# But its worst case is much worse, and it does not dominate IVQR even with six coefficients. At a
+# moderate bias the test often fails to reject, and the pretest then takes on the *whole* bias. A
+# weight that moves smoothly takes on only part of it.
+#
+# ```{solution-end}
+# ```

@@ -1,0 +1,462 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: other_parameters,-jupytext.text_representation.jupytext_version
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+#   other_parameters:
+#     tau: 0.6
+#     n_reps: 4
+#     seed: 1
+# ---
+
+# %% [markdown]
+# # Averaging with 2SLS moments
+#
+# {doc}`05_averaging_qr` borrowed precision from an estimator that ignores endogeneity. That is no
+# help when the endogeneity is strong. But there is a second lender. Two-stage least squares (2SLS)
+# handles endogeneity, and ignores something else: that the effect may differ from one quantile to
+# another.
+#
+# When is 2SLS close enough to the quantile effect to be useful, and is it really more precise? This
+# chapter builds the second average of {cite:t}`liu2024`, and answers both questions.
+
+# %% tags=["parameters"]
+n = 1000  # observations
+tau = 0.7  # the quantile of the worked example
+c1 = 0.0  # endogeneity, from 0 to 1
+c2 = 0.4  # heterogeneity of the effect, above 0
+n_reps = 60  # simulated samples of each design
+seed = 0
+
+# %% tags=["hide-input"]
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ivqravg import IVQR, jacobian_bandwidth, smoothed_indicator, smoothing_kernel, style
+from ivqravg.simulation import Model1, replication, simulate
+
+plt.style.use("ivqravg.book")
+
+# %% [markdown]
+# ## One slope for every quantile
+#
+# We use the paper's model 1, a stylised job-training experiment. Each person has a rank $U$,
+# uniform between 0 and 1, which you can think of as ability. Earnings are
+#
+# $$
+# Y = \alpha(U) + \gamma(U)\,D, \qquad \gamma(U) = 100\,c_2\,U^4 ,
+# $$
+#
+# where $D$ is 1 for those who train, and $\alpha(U)$ is what they would earn without it. The effect
+# at the quantile $\tau$ is $\gamma(\tau)$. So $c_2$ sets the **heterogeneity**: how much the effect
+# varies with rank.
+#
+# The instrument is an offer of training, made at random to half the sample. Those with an offer
+# take it up with probability $0.5 + c_1(U - 0.5)$, and nobody else can. So $c_1$ sets the
+# endogeneity.
+
+# %%
+design = Model1(c1=c1, c2=c2, n=n)
+data = design.draw(np.random.default_rng(seed))
+model = IVQR(**data)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avg2sls-slopes", "caption": "The true effect, and the estimates from one sample. IVQR follows the curve with some noise. 2SLS gives one number for all quantiles."}, "image": {"alt": "The true effect rises steeply with the quantile, and IVQR estimates lie near it. The 2SLS estimate is a horizontal line that crosses the curve once."}}
+fine, coarse = np.linspace(0.15, 0.85, 100), np.linspace(0.2, 0.8, 13)
+slopes = pd.DataFrame([model.compare(t, ["ivqr", "2sls"]).iloc[1] for t in coarse])
+fig, ax = plt.subplots(figsize=(7, 3.4))
+ax.plot(fine, design.truth(fine)[1], color="0.75", lw=4, label="true effect")
+ax.plot(coarse, slopes["ivqr"], **style("ivqr", linestyle=""))
+ax.plot(coarse, slopes["2sls"], **style("2sls"))
+ax.set(xlabel="quantile $\\tau$", ylabel="effect of training")
+ax.legend()
+plt.show()
+
+# %% [markdown]
+# The vertical distance between the flat line and the curve in {numref}`fig-avg2sls-slopes` is the
+# error of 2SLS as an estimate of $\gamma(\tau)$. Were the curve flat, 2SLS would be on target
+# everywhere. Here it is on target only where the two cross. We will come back to that point.
+#
+# ## The 2SLS slope moments
+#
+# Let $X = (1, D)$ be the regressors and $Z$ the instruments, and write $Z_{-1}$ for $Z$ without
+# its constant. Any controls go in both. The residual is $r = Y - X'\beta$.
+#
+# 2SLS assumes that $E[Zr] = 0$. We cannot borrow all of that. The constant's moment says that the
+# residual has *mean* zero, while IVQR says that it has $\tau$-*quantile* zero, and the two usually
+# conflict. So we keep only the part that concerns the slopes:
+#
+# $$
+# \operatorname{Cov}(Z_{-1},\; Y - X'\beta) = 0 .
+# $$ (eq-avg2sls-extra)
+#
+# A covariance does not change when we shift the intercept, so these moments leave it to IVQR. If
+# the slopes are the same for everyone, the residual is a function of $U$ alone. It is then
+# independent of the instruments, and {eq}`eq-avg2sls-extra` holds at every quantile, however strong
+# the endogeneity.
+#
+# Stack them under the IVQR moments, whose indicator is smoothed by $G$ at the bandwidth $h$. Write
+# $\bar Z_{-1}$ for the sample mean of $Z_{-1}$:
+#
+# $$
+# m(\beta) = \frac1n \sum_{i=1}^n
+# \begin{pmatrix} Z_i\,[G(-r_i/h) - \tau] \\ (Z_{-1,i} - \bar Z_{-1})\,r_i \end{pmatrix}.
+# $$
+#
+# The rest is as in {doc}`05_averaging_qr`. IVQR is the conservative estimate $\hat\beta_1$. GMM on
+# all the moments gives the aggressive estimate $\hat\beta_2$, here called `agg_2sls`. Their
+# variances are $\Sigma_1/n$ and $\Sigma_2/n$. With the loss matrix $\Upsilon$ and
+# $A = \Upsilon(\Sigma_1-\Sigma_2)$, the average `avg_2sls` gives $\hat\beta_2$ the weight
+#
+# $$
+# \hat w = \frac{\operatorname{tr}A}
+# {\operatorname{tr}A + n\,(\hat\beta_2-\hat\beta_1)'\Upsilon(\hat\beta_2-\hat\beta_1)} .
+# $$
+#
+# ## By hand
+#
+# We start from the two estimates, and the residuals of the conservative one.
+
+# %%
+y = data["dependent"]
+X = np.column_stack([np.ones(n), data["endog"]])
+Z = np.column_stack([np.ones(n), data["instruments"]])
+
+conservative = model.fit(tau, "ivqr")
+beta_1 = conservative.params.to_numpy()
+beta_2 = model.fit(tau, "agg_2sls").params.to_numpy()
+r = y - X @ beta_1
+
+# %% [markdown]
+# Two things are new. The additional moments are linear in $\beta$, so their rows of the Jacobian
+# $\Gamma$ need no kernel and no bandwidth.
+#
+# And in the covariance $\Omega$ we demean $r$ as well as $Z_{-1}$. The moment itself is the same
+# either way, since the $Z_{-1,i} - \bar Z_{-1}$ sum to zero. But a quantile residual does not have
+# mean zero, and leaving its mean in would count noise that cancels in the sum.
+
+# %%
+Z_centred = Z[:, 1:] - Z[:, 1:].mean(axis=0)
+
+ivqr_terms = Z * (smoothed_indicator(-r / conservative.bandwidth) - tau)[:, None]
+slope_terms = Z_centred * (r - r.mean())[:, None]
+Omega = np.cov(np.hstack([ivqr_terms, slope_terms]).T, bias=True)
+
+h_J = jacobian_bandwidth(r, tau, X, Z)
+ivqr_rows = (Z.T * smoothing_kernel(r / h_J)) @ X / (n * h_J)
+slope_rows = -Z_centred.T @ X / n
+Gamma = np.vstack([ivqr_rows, slope_rows])
+
+# %% [markdown]
+# We count only the slope, so $\Upsilon$ cancels and the weight is a ratio of plain numbers.
+
+# %%
+q = Z.shape[1]  # the number of conservative moments
+Sigma_1 = np.linalg.inv(Gamma[:q].T @ np.linalg.solve(Omega[:q, :q], Gamma[:q]))
+Sigma_2 = np.linalg.inv(Gamma.T @ np.linalg.solve(Omega, Gamma))
+
+saved = (Sigma_1 - Sigma_2)[1, 1] / n
+gap = beta_2[1] - beta_1[1]
+w = saved / (saved + gap**2)
+average = (1 - w) * beta_1 + w * beta_2
+print(f"variance saved {saved:.1f}, squared gap {gap**2:.1f}, weight {w:.2f}")
+
+# %% [markdown]
+# ## With the library
+
+# %%
+fit = model.fit(tau, "avg_2sls")
+fit.components.assign(avg_2sls=fit.params, truth=design.truth(tau)).round(1) + 0.0
+
+# %%
+library_w = fit.averaging_weights["agg_2sls"]
+assert np.isclose(library_w, w, atol=1e-3)
+assert np.allclose(fit.params, average, atol=1e-2)
+print(f"The weights agree: {w:.2f} by hand, {library_w:.2f} by the library.")
+
+# %% [markdown]
+# The fit also carries `additional_moments_test`, which now tests {eq}`eq-avg2sls-extra`. A
+# rejection says that the effect at this quantile differs from the 2SLS slope, so it is evidence of
+# heterogeneity.
+
+# %%
+for t in (0.3, tau):
+    print(f"tau = {t}: p = {model.fit(t, 'avg_2sls').additional_moments_test.pvalue:.2f}")
+
+# %% [markdown]
+# At the defaults, the test rejects firmly at $\tau = 0.3$ and not at $\tau = 0.7$. Yet the sample,
+# and its heterogeneity, are the same. What is special about 0.7?
+#
+# ## The magic quantile
+#
+# With a binary instrument, 2SLS converges to the offer's effect on mean earnings, divided by its
+# effect on take-up. The offer is independent of $U$, so $\alpha(U)$ drops out. Nobody trains
+# without an offer, so what remains is the mean effect among those who train:
+#
+# $$
+# \gamma_{\text{2SLS}} = \frac{E[\gamma(U)\,D \mid \text{offer}]}{E[D \mid \text{offer}]}
+# = \frac{\int_0^1 100\,c_2\,u^4\,[0.5 + c_1(u - 0.5)]\,du}{0.5}
+# = 100\,c_2\Big(\frac15 + \frac{2c_1}{15}\Big).
+# $$
+#
+# A mean lies between the smallest and the largest effect, and $\gamma$ is continuous. So at some
+# quantile $\tau^*$ the two are equal, and there 2SLS is consistent for the quantile effect. Solving
+# $100\,c_2\,\tau^4 = \gamma_{\text{2SLS}}$ gives what the paper calls the **magic quantile**:
+#
+# $$
+# \tau^* = \Big(\frac15 + \frac{2c_1}{15}\Big)^{1/4} .
+# $$ (eq-avg2sls-magic)
+#
+# It does not depend on $c_2$. More heterogeneity stretches the curve and lifts the line by the same
+# factor, so they cross in the same place. We check the formula by running 2SLS on a very large
+# sample, and asking at which quantile the true effect equals its slope.
+
+
+# %%
+def magic_quantile(c1):
+    return (1 / 5 + 2 * c1 / 15) ** 0.25
+
+
+for level in (0.0, 0.1, 0.5, 1.0):
+    large = Model1(c1=level, c2=c2, n=100_000).draw(np.random.default_rng(seed))
+    offer = large["instruments"]
+    slope = np.cov(offer, large["dependent"])[0, 1] / np.cov(offer, large["endog"])[0, 1]
+    crossing = (slope / (100 * c2)) ** 0.25
+    print(f"c1 = {level}: formula {magic_quantile(level):.3f}, large sample {crossing:.3f}")
+
+# %% [markdown]
+# ```{note}
+# The paper puts the magic quantile at 0.68, as the solution of $\tau^4 = 1/5$. That root is 0.669.
+# It is also exact only when $c_1 = 0$: if abler people are likelier to train, 2SLS weights their
+# larger effects more, and $\tau^*$ moves up. Over the paper's 14 designs, where $c_1 \le 0.5$, it
+# runs from 0.67 to 0.72. So the paper's conclusion stands, that 0.7 is the nearest of its
+# quantiles.
+# ```
+#
+# Now we simulate, at $\tau^*$ and on both sides of it. As in the last chapter, we report the robust
+# RMSE of the slope relative to that of IVQR, so a value below one is a gain.
+
+# %%
+magic = magic_quantile(c1)
+taus = magic + np.array([-0.25, -0.12, -0.05, 0, 0.05, 0.12])
+methods = ["2sls", "agg_2sls", "avg_2sls"]
+run = simulate(design, taus, methods, n_reps, seed=seed, n_jobs=1, progress=False)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avg2sls-magic", "caption": "Top: robust RMSE relative to IVQR, on a log scale, with bars of two Monte Carlo standard errors. Bottom: the mean weight on the aggressive estimate. The vertical line is the magic quantile."}, "image": {"alt": "The errors of 2SLS and the aggressive estimator form a deep V with its point at the magic quantile. The average dips there too, and stays near one elsewhere. Its weight peaks at the same quantile."}}
+summary = run.summary()
+weights = run.weights().query("component == 'agg_2sls'").set_index("tau")["weight"]
+fig, (top, bottom) = plt.subplots(2, figsize=(7, 5), sharex=True, height_ratios=[2.3, 1])
+top.axhline(1, **style("ivqr", marker=""), lw=1)
+for method in methods:
+    rows = summary.query("method == @method")
+    top.errorbar(rows["tau"], rows["relative"], 2 * rows["relative_se"], **style(method))
+top.set(ylabel="relative robust RMSE", yscale="log")
+top.yaxis.set_major_locator(plt.FixedLocator([0.1, 0.3, 1, 3, 10, 30]))
+top.yaxis.set_major_formatter("{x:g}")
+top.minorticks_off()
+top.legend()
+bottom.plot(weights, **style("avg_2sls"))
+bottom.set(xlabel="quantile $\\tau$", ylabel="mean weight", ylim=(0, 1))
+for ax in (top, bottom):
+    ax.axvline(magic, color="0.6", lw=1, zorder=1)
+plt.show()
+
+# %% tags=["hide-input"]
+table = summary.pivot(index="tau", columns="method", values="relative")[methods]
+table = table.assign(**{"mean weight": weights}).rename(index=lambda t: f"{t:.2f}")
+table.rename_axis(columns=None).round(dict.fromkeys(methods, 1) | {"mean weight": 2})
+
+# %% [markdown]
+# At the defaults, {numref}`fig-avg2sls-magic` shows a narrow valley. At $\tau^*$, 2SLS has well
+# under half the error of IVQR, and the average keeps much of that gain. Far from it, 2SLS is
+# several times worse than IVQR, and the weight shuts it out.
+#
+# On the sides of the valley the average can lose to IVQR. The loss counts one coefficient, so the
+# dominance condition of the last chapter fails here too.
+#
+# Despite its name, the magic quantile is not something to aim for. Its position depends on the
+# shape of $\gamma$, which is what we are trying to learn. The lesson is one of caution: good
+# results at one quantile say little about the others, and a test that does not reject there does
+# not show that the effect is constant.
+#
+# ## Fat tails
+#
+# So far we have worried about the bias of 2SLS, and taken its precision for granted. But 2SLS is
+# built from means, and one wild observation can move a mean a long way. IVQR asks only on which
+# side of the line an observation falls.
+#
+# To isolate this, set $c_1 = c_2 = 0$. Let the error have the variance $\sigma^2$, and the density
+# $f$ at its $\tau$-quantile. Apart from a common factor that reflects the instrument's strength,
+# the variances of the two slopes are those of a sample quantile and of a sample mean:
+#
+# $$
+# v_{\text{IVQR}} = \frac{\tau(1-\tau)}{f^2}, \qquad v_{\text{2SLS}} = \sigma^2 .
+# $$ (eq-avg2sls-variances)
+#
+# For normal errors at the median their ratio is $\pi/2$, so 2SLS is the more precise. Now give the
+# errors a $t$ distribution. Fewer degrees of freedom mean fatter tails, which barely change $f$ at
+# the median but inflate $\sigma^2$. At two degrees of freedom or fewer, $\sigma^2$ is infinite.
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avg2sls-tails", "caption": "The large-sample standard deviation of 2SLS relative to IVQR, with $t$ errors and a constant effect. Fat tails favour IVQR, above all at the median."}, "image": {"alt": "Three curves, for the quantiles 0.5, 0.75 and 0.9, fall steeply from two degrees of freedom and then level off below one. The curve for the median is highest, and crosses one between four and five degrees of freedom."}}
+freedom = np.geomspace(2.05, 30, 100)
+fig, ax = plt.subplots(figsize=(7, 3.4))
+ax.axhline(1, **style("ivqr", marker=""), lw=1)
+for t, line in [(0.5, "-"), (0.75, "--"), (0.9, ":")]:
+    density = stats.t.pdf(stats.t.ppf(t, freedom), freedom)
+    ratio = np.sqrt(freedom / (freedom - 2) * density**2 / (t * (1 - t)))
+    ax.plot(freedom, ratio, **style("2sls", marker="", linestyle=line, label=f"2sls, τ = {t}"))
+ax.set(xlabel="degrees of freedom (fatter tails to the left)", xscale="log")
+ax.set(ylabel="standard deviation\nrelative to ivqr", ylim=(0, 2.5))
+ax.set_xticks([2, 3, 5, 10, 30], ["2", "3", "5", "10", "30"])
+ax.minorticks_off()
+ax.legend(handlelength=3)
+plt.show()
+
+# %% [markdown]
+# At the median, IVQR overtakes 2SLS a little below five degrees of freedom
+# ({numref}`fig-avg2sls-tails`). In the tails the data are sparse, so $f$ is small and 2SLS keeps
+# its lead for longer.
+#
+# What happens to the average? We simulate the relative robust RMSE at the median. Model 1 takes the
+# degrees of freedom as `c3`. One degree of freedom gives the Cauchy distribution, which does not
+# even have a mean.
+
+# %%
+tails = [Model1(c3=degrees, n=n) for degrees in (30, 3, 1)]
+fat = simulate(tails, 0.5, methods, n_reps, seed=seed, n_jobs=1, progress=False).summary()
+fat.pivot(index="c3", columns="method", values="relative")[methods].round(1)
+
+# %% [markdown]
+# These figures are noisy, but the row for $c_3 = 1$ is plain: 2SLS is useless, and the aggressive
+# estimator hardly notices. GMM weights the moments by $\Omega^{-1}$, so a moment with a huge
+# variance is all but ignored. Then $\hat\beta_2$ is close to $\hat\beta_1$, and it does not matter
+# what weight it gets.
+#
+# The average thus has two defences. The GMM weighting matrix guards against moments that are
+# *noisy*, and the averaging weight against moments that are *false*.
+#
+# ## What to remember
+#
+# - The 2SLS slope moments say that the instruments are uncorrelated with the residual. They leave
+#   the intercept alone.
+# - Endogeneity does not break them, but heterogeneity does. For the QR moments it is the other way
+#   round.
+# - Even with heterogeneity they can hold at one quantile, where the quantile effect equals the 2SLS
+#   slope. In the paper's designs it is near 0.7.
+# - When they are true, they help most with thin-tailed errors and away from the median. With fat
+#   tails they add little, and GMM turns them down.
+#
+# Which set should you add, if you do not know whether endogeneity or heterogeneity is the milder?
+# {doc}`07_bootstrap_averaging` draws on both lenders at once.
+#
+# ## Exercises
+#
+# ```{exercise} Explore: which moments fail?
+# :label: ex-avg2sls-which
+#
+# `Model1(c1=0.8)` has strong endogeneity and a constant effect. `Model1(c2=0.8)` has no
+# endogeneity, and strong heterogeneity. Predict which of `avg_qr` and `avg_2sls` will find its
+# additional moments false in each. Then draw 4,000 observations from each design, and look at the
+# weights and the tests at the median.
+# ```
+#
+# ```{solution-start} ex-avg2sls-which
+# :class: dropdown
+# ```
+
+# %%
+cases = {"endogeneity": Model1(c1=0.8, n=4000), "heterogeneity": Model1(c2=0.8, n=4000)}
+for label, case in cases.items():
+    sample = replication(case, seed=seed)
+    for method in ("avg_qr", "avg_2sls"):
+        result = sample.fit(0.5, method)
+        weight, test = result.averaging_weights.iloc[1], result.additional_moments_test
+        print(f"{label:>13}, {method:>8}: weight {weight:.2f}, p = {test.pvalue:.2f}")
+
+# %% [markdown]
+# Endogeneity makes the QR moments false, and heterogeneity the 2SLS moments. In each design the
+# false set has a p-value and a weight near zero. The true set is rejected only by chance. Its gap
+# is pure noise, so its weight changes a good deal with the seed, but it is usually large.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Derive: move the magic quantile
+# :label: ex-avg2sls-power
+#
+# Replace $U^4$ in the effect by $U^p$, for some $p > 0$. Find $\tau^*$ as a function of $p$ and
+# $c_1$. Where is it for a linear effect and no endogeneity? Check your formula by numerical
+# integration.
+# ```
+#
+# ```{solution-start} ex-avg2sls-power
+# :class: dropdown
+# ```
+#
+# Among those who train, $U$ has the density $1 + c_1(2u - 1)$. Integrating $u^p$ against it gives
+#
+# $$
+# (\tau^*)^p = \frac{1}{p+1} + c_1\Big(\frac{2}{p+2} - \frac{1}{p+1}\Big)
+# = \frac{1}{p+1}\Big(1 + \frac{c_1\,p}{p+2}\Big),
+# $$
+#
+# which is {eq}`eq-avg2sls-magic` when $p = 4$.
+
+# %%
+u = (np.arange(10_000) + 0.5) / 10_000
+for p in (1, 4, 10):
+    for level in (0.0, 0.5):
+        formula = ((1 + level * p / (p + 2)) / (p + 1)) ** (1 / p)
+        numerical = np.average(u**p, weights=0.5 + level * (u - 0.5)) ** (1 / p)
+        assert np.isclose(formula, numerical)
+        print(f"p = {p:>2}, c1 = {level}: magic quantile {formula:.2f}")
+
+# %% [markdown]
+# With a linear effect and no endogeneity, the magic quantile is the median. The more the effect is
+# concentrated at the top, the higher it lies. So a value near 0.7 is a feature of the paper's
+# fourth power, and not a law.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Implement: one wild observation
+# :label: ex-avg2sls-outlier
+#
+# Draw a sample from `Model1(c3=30)`, where the true effect is zero and the errors are nearly
+# normal. Among those who trained, find the person who earns most, and add 100, then 10,000, to
+# their earnings, as a typing slip might. Track the slopes of `ivqr`, `2sls`, `agg_2sls` and
+# `avg_2sls` at the median. Which of them break, and why?
+# ```
+#
+# ```{solution-start} ex-avg2sls-outlier
+# :class: dropdown
+# ```
+
+# %%
+clean = Model1(c3=30, n=n).draw(np.random.default_rng(seed))
+victim = np.argmax(clean["dependent"] * clean["endog"])
+
+estimates = {}
+for slip in (0, 100, 10_000):
+    earnings = clean["dependent"].copy()
+    earnings[victim] += slip
+    spoilt = IVQR(earnings, None, clean["endog"], clean["instruments"])
+    estimates[slip] = spoilt.compare(0.5, ["ivqr", *methods]).iloc[1]
+pd.DataFrame(estimates).T.rename_axis("slip").round(2) + 0.0
+
+# %% [markdown]
+# 2SLS moves by about the slip divided by the number who trained, without limit. IVQR stays where it
+# was: that person was above the median line already, and it does not matter by how much.
+#
+# The aggressive estimator uses the spoilt moment, and survives. The slip raises that moment's mean
+# and its standard error in the same proportion, so to GMM it never looks more than about one
+# standard error from zero. Meanwhile its information about the slope is drowned, and the estimate
+# returns to IVQR. The average lies between the two, so it is safe as well.
+#
+# ```{solution-end}
+# ```

@@ -1,0 +1,527 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: other_parameters,-jupytext.text_representation.jupytext_version
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+#   other_parameters:
+#     c0: 0.2
+#     n_reps: 2
+#     seed: 1
+# ---
+
+# %% [markdown]
+# # Bootstrap averaging
+#
+# QR is a good partner for IVQR when endogeneity is mild ({doc}`05_averaging_qr`), and 2SLS when
+# heterogeneity is mild ({doc}`06_averaging_2sls`). We seldom know which is the case. Why not
+# average all three, and let the data set the weights?
+#
+# The third method of {cite:t}`liu2024` does that, with no additional moments, no Jacobian and no
+# formula for the variance. It tries every set of weights on resamples of the data, and keeps the
+# best.
+
+# %% tags=["parameters"]
+n = 1000  # observations
+tau = 0.5  # the quantile
+c0 = 0.1  # endogeneity in the worked example, from 0 to 0.4
+n_draws = 50  # resamples in the bootstrap by hand
+n_reps = 25  # simulated samples of each design
+seed = 0
+
+# %% tags=["hide-input"]
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from ivqravg import IVQR, IVQRWarning, simplex_weights, style
+from ivqravg.simulation import Model1, Model2, Model3, published, replication, simulate
+
+plt.style.use("ivqravg.book")
+
+# %% [markdown]
+# ## A world in which we know the truth
+#
+# To judge an estimator we would like to draw many samples, and see how far its estimates fall from
+# the truth. With real data we have one sample and no truth.
+#
+# The **bootstrap** supplies both. It treats our sample as the population. A new sample, or
+# *resample*, is $n$ rows drawn from it with replacement. And the true coefficients of that
+# population are known: they are our IVQR estimate, since IVQR is the one method that we trust to be
+# on target.
+#
+# We return to the paper's model 2, with six endogenous regressors $D$ whose endogeneity is set by
+# $c_0$. For IVQR the paper here uses the first step of {doc}`03_computing`: the smoothed equations
+# at the smallest bandwidth, with no GMM step after them. That is the method `see` with
+# `bandwidth="smallest"`, but inside this average it goes by the name `ivqr`.
+
+# %%
+rng = np.random.default_rng(seed)
+data = Model2(c0=c0, n=n).draw(rng)
+y, D, excluded = data["dependent"], data["endog"], data["instruments"]
+names = ["ivqr", "2sls", "qr"]
+
+
+def three_estimates(rows):
+    """IVQR, 2SLS and QR on these rows of the data, with one estimator in each row."""
+    model = IVQR(y[rows], None, D[rows], excluded[rows])
+    return model.compare(tau, ["see", "2sls", "qr"], bandwidth="smallest").to_numpy().T
+
+
+original = three_estimates(np.arange(n))
+with warnings.catch_warnings(action="ignore", category=IVQRWarning):  # a resample may look weak
+    draws = np.array([three_estimates(rng.integers(n, size=n)) for _ in range(n_draws)])
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-clouds", "caption": "Two of the six slopes, in each resample. The lines cross at the IVQR estimate from the original sample, which plays the part of the truth.", "width": "100%"}, "image": {"alt": "Three scatter plots around the same cross. The IVQR cloud is wide and surrounds the cross. The 2SLS cloud is a little tighter. The QR cloud is much tighter, and lies off centre."}}
+fig, axes = plt.subplots(1, 3, figsize=(7.5, 2.9), sharex=True, sharey=True)
+for j, (ax, name) in enumerate(zip(axes, names, strict=True)):
+    ax.plot(draws[:, j, 1], draws[:, j, 2], **style(name, linestyle=""), ms=3.5, alpha=0.7)
+    ax.axvline(original[0, 1], color="0.35", lw=1)
+    ax.axhline(original[0, 2], color="0.35", lw=1)
+    ax.set(title=name, xlabel="first slope")
+axes[0].set_ylabel("second slope")
+plt.show()
+
+# %% [markdown]
+# In {numref}`fig-boot-clouds`, the size of a cloud shows an estimator's variance, and its distance
+# from the cross shows its bias, as far as this sample can tell. We want the mix of the three whose
+# cloud hugs the cross most closely.
+#
+# ## The risk matrix
+#
+# The average has three weights $w = (w_1, w_2, w_3)$, none negative and summing to one:
+#
+# $$
+# \hat\beta(w) = w_1\,\hat\beta_{\text{IVQR}} + w_2\,\hat\beta_{\text{2SLS}}
+# + w_3\,\hat\beta_{\text{QR}} .
+# $$
+#
+# For each resample $b = 1, \dots, B$, let $E_b$ be a matrix with three rows. Each holds one
+# estimator's error: its estimate in that resample, minus the *original* IVQR estimate. Because the
+# weights sum to one, the error of the average is the average of the errors, $E_b'w$.
+#
+# As in {doc}`05_averaging_qr`, a loss matrix $\Upsilon$ says how much each coefficient matters. The
+# mean loss over the resamples is the **bootstrap risk**:
+#
+# $$
+# \frac1B \sum_{b=1}^B (E_b'w)'\,\Upsilon\,(E_b'w) = w'Qw,
+# \qquad Q = \frac1B \sum_{b=1}^B E_b\,\Upsilon\,E_b' .
+# $$ (eq-boot-risk)
+#
+# So the whole bootstrap boils down to one $3 \times 3$ **risk matrix** $Q$. Its diagonal holds each
+# estimator's own risk: its variance plus its squared bias. The other entries measure how alike two
+# estimators' errors are. The less alike they are, the more of them cancels in a mix, just as mixing
+# assets steadies a portfolio.
+#
+# We use the default loss, which weights each endogenous slope by the variance of its regressor, and
+# show $Q$ relative to the risk of IVQR.
+
+# %%
+Upsilon = np.diag([0, *D.var(axis=0)])
+E = draws - original[0]
+losses = E @ Upsilon @ E.transpose(0, 2, 1)  # a 3 x 3 matrix for each resample
+Q = losses.mean(axis=0)
+pd.DataFrame(Q / Q[0, 0], names, names).round(2) + 0.0
+
+# %% [markdown]
+# ## The risk surface
+#
+# The allowed weights form a triangle, called the **simplex**. Each corner is one estimator alone,
+# each side mixes two, and the inside mixes all three. The nearer a point is to a corner, the larger
+# is that estimator's weight.
+#
+# The paper searches a grid of more than 13,000 points on it. We can do that too.
+
+
+# %%
+def simplex_grid(steps):
+    """All weights that are multiples of 1 / steps, one set in each row."""
+    points = [(i, j, steps - i - j) for i in range(steps + 1) for j in range(steps + 1 - i)]
+    return np.array(points) / steps
+
+
+def risk(w, Q):
+    return np.sum((w @ Q) * w, axis=-1)
+
+
+grid = simplex_grid(164)
+w_grid = grid[risk(grid, Q).argmin()]
+print(f"best of {len(grid):,} points: {w_grid.round(2)}")
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-simplex", "caption": "The bootstrap risk of every mix, relative to that of IVQR alone. The marker shows the lowest point."}, "image": {"alt": "A triangle with corners labelled IVQR, 2SLS and QR, filled with elliptical contours around a marked minimum."}}
+corners = np.array([[0.5, np.sqrt(3) / 2], [0, 0], [1, 0]])
+
+
+def draw_surface(ax, Q, best, levels):
+    """Draw w'Qw over the simplex, relative to the risk of IVQR, and mark the weights `best`."""
+    mesh = simplex_grid(60)
+    height = risk(mesh, Q) / Q[0, 0]
+    colours = plt.get_cmap("Blues_r")(np.linspace(0.15, 1, len(levels)))
+    filled = ax.tricontourf(*(mesh @ corners).T, height, levels, colors=colours, extend="max")
+    ax.tricontour(*(mesh @ corners).T, height, levels, colors="0.3", linewidths=0.4)
+    ax.fill(*corners.T, fill=False, color="0.2", lw=1)
+    for name, corner, shift in zip(names, corners, [7, -15, -15], strict=True):
+        ax.annotate(name, corner, (0, shift), textcoords="offset points", ha="center")
+    ax.plot(*best @ corners, **style("avg_bootstrap"), ms=12, mec="white", mew=1.5, clip_on=False)
+    ax.set(aspect="equal", xlim=(-0.08, 1.08), ylim=(-0.1, 0.98))
+    ax.axis("off")
+    return filled
+
+
+relative = risk(grid, Q) / Q[0, 0]
+levels = plt.MaxNLocator(12).tick_values(relative.min(), min(relative.max(), 1.5))
+fig, ax = plt.subplots(figsize=(6, 4.2))
+fig.colorbar(draw_surface(ax, Q, w_grid, levels), label="risk relative to ivqr", shrink=0.85)
+plt.show()
+
+# %% [markdown]
+# The surface in {numref}`fig-boot-simplex` is a bowl, since $w'Qw$ is a convex quadratic. It has no
+# false minima, and it is flat near the bottom, so weights that are a little wrong cost almost
+# nothing.
+#
+# ## The exact minimiser
+#
+# A bowl needs no grid. Ignore the signs of the weights for a moment, and write $\mathbf 1$ for a
+# vector of ones. Minimising $w'Qw$ subject to $\mathbf 1'w = 1$ requires $Qw$ to be a multiple of
+# $\mathbf 1$, so
+#
+# $$
+# w = \frac{Q^{-1}\mathbf 1}{\mathbf 1'Q^{-1}\mathbf 1} .
+# $$ (eq-boot-weights)
+#
+# If a weight comes out negative, the bottom of the bowl is outside the triangle. The answer then
+# lies on a side or at a corner, where the same formula applies to the estimators that remain. There
+# are only seven cases, so we try them all.
+
+# %%
+candidates = []
+for used in [[0], [1], [2], [0, 1], [0, 2], [1, 2], [0, 1, 2]]:
+    trial = np.zeros(3)
+    trial[used] = np.linalg.solve(Q[np.ix_(used, used)], np.ones(len(used)))
+    candidates.append(trial / trial.sum())
+w = min((each for each in candidates if each.min() >= 0), key=lambda each: risk(each, Q))
+
+assert np.allclose(w, simplex_weights(Q))  # the package's minimiser, for any number of estimators
+assert risk(w, Q) <= risk(w_grid, Q) * (1 + 1e-12)
+print(f"exact weights: {w.round(2)}")
+print(f"The grid's risk is within 0.1% of theirs: {bool(risk(w_grid, Q) < 1.001 * risk(w, Q))}")
+
+# %% [markdown]
+# No point of the grid beats the exact weights, and the best one comes very close. The final
+# estimate applies these weights to the three estimates from the *original* sample.
+#
+# ## With the library
+#
+# The method is `avg_bootstrap`. It takes 200 resamples unless you set `n_bootstrap`.
+
+# %%
+model = IVQR(y, None, D, excluded)
+fit = model.fit(tau, "avg_bootstrap", seed=seed)
+pd.DataFrame({"by hand": w, "library": fit.averaging_weights}).round(2)
+
+# %% [markdown]
+# The weights differ a little, because the library drew its own resamples. It also saves time by
+# smoothing IVQR a little more inside them. So the check has two parts. Whatever does not depend on
+# the resamples must agree exactly.
+
+# %%
+library_Q, library_w = fit.risk.to_numpy(), fit.averaging_weights.to_numpy()
+
+assert np.allclose(fit.components.T, original)
+assert np.allclose(library_w, simplex_weights(library_Q))
+assert np.allclose(fit.params, library_w @ original)
+print("The components agree, the weights follow from Q, and the estimate from the weights.")
+
+# %% [markdown]
+# The two risk matrices should agree up to bootstrap noise. Each entry is a mean over resamples, so
+# it has a standard error like any other mean. We allow five of them, because there are six entries
+# to compare and the losses are skewed.
+
+# %%
+noise = losses.std(axis=0, ddof=1) * np.sqrt(1 / n_draws + 1 / 200)
+distance = np.max(np.abs(Q - library_Q) / noise)
+
+assert distance < 5
+print(f"The risk matrices agree: the largest difference is {distance:.1f} standard errors.")
+
+# %% [markdown]
+# ## The weights follow the data
+#
+# Here are the weights and the surface for one sample from each of three designs. The paper's model
+# 3 is like model 2, but its slopes rise with the rank.
+
+# %% tags=["hide-input"]
+designs = {
+    "neither problem": Model2(c0=0, n=n),
+    "endogeneity": Model2(c0=0.4, n=n),
+    "both problems": Model3(c0=0.4, hetero=1, n=n),
+}
+fits = {
+    label: replication(design, seed=seed).fit(0.3, "avg_bootstrap", n_bootstrap=100, seed=seed)
+    for label, design in designs.items()
+}
+pd.DataFrame({label: each.averaging_weights for label, each in fits.items()}).T.round(2)
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-three", "caption": "Risk surfaces at $\\tau = 0.3$: with no endogeneity or heterogeneity, with strong endogeneity, and with strong heterogeneity as well.", "width": "100%"}, "image": {"alt": "Three triangles of contours. The minimum is inside the first, near the 2SLS corner of the second, and at the IVQR corner of the third."}}
+fig, axes = plt.subplots(1, 3, figsize=(7.5, 3.3))
+for ax, (label, each) in zip(axes, fits.items(), strict=True):
+    steps = [0, 0.5, 0.6, 0.65, 0.7, 0.8, 1, 2, 4, 16]
+    filled = draw_surface(ax, each.risk.to_numpy(), each.averaging_weights.to_numpy(), steps)
+    ax.set_title(label, loc="center", pad=12)
+fig.colorbar(
+    filled,
+    ax=axes,
+    location="bottom",
+    shrink=0.7,
+    label="risk relative to ivqr",
+    ticks=steps,
+    format="%g",
+)
+plt.show()
+
+# %% [markdown]
+# At the defaults, the minimum in {numref}`fig-boot-three` retreats from each estimator whose
+# assumption fails: first from QR, and then from 2SLS too.
+#
+# Do not read these surfaces as the true risk. They are estimates from one sample, and their lowest
+# point can never be above one, because IVQR alone is always on offer. To learn whether the method
+# works we need fresh samples. Here is the robust RMSE in these three designs, relative to that of
+# `ivqr`.
+
+# %%
+six = list(designs.values())
+run = simulate(six, 0.3, [*names, "avg_bootstrap"], n_reps, seed=seed, n_jobs=1, progress=False)
+scores = run.summary().pivot(index="design", columns="method", values="relative")
+scores[["2sls", "qr", "avg_bootstrap"]].set_axis(list(designs)).round(1)
+
+# %% [markdown]
+# At the defaults, the average gains whenever one of its partners is sound, and stays about level
+# with IVQR when neither is. {doc}`10_model2` and {doc}`11_model3` repeat this with many more
+# samples and designs.
+#
+# ## Where it loses
+#
+# With one endogenous regressor, the story changes. Take the job-training model of
+# {doc}`06_averaging_2sls`, with enough endogeneity and heterogeneity to bias both QR and 2SLS
+# upwards at the median. The right answer is to put nearly all the weight on IVQR. One slope gives a
+# noisier comparison than six, so we draw five times as many samples, and use the ordinary RMSE.
+
+# %%
+hard = Model1(c1=0.5, c2=0.5, n=n)
+run = simulate(hard, 0.5, run.methods, 5 * n_reps, seed=seed, n_jobs=1, progress=False)
+
+slopes = run.estimates().query("term != 'Intercept'").eval("error = estimate - truth")
+errors = slopes.pivot(index="replication", columns="method", values="error")
+rmse = np.sqrt((errors**2).mean())
+
+table = pd.DataFrame({"bias": errors.mean(), "std. dev.": errors.std(), "RMSE": rmse}).round(1)
+table.assign(relative=(rmse / rmse["ivqr"]).round(2)).sort_values("relative") + 0.0
+
+# %% tags=["hide-input"]
+paper = published("model1").query("design == 8 and tau == 0.5 and method == 'avg_bootstrap'")
+print(f"The paper's relative robust RMSE for this design: {paper['relative'].item():.2f}")
+
+# %% [markdown]
+# At the defaults the average avoids the disasters of QR and 2SLS, but it is worse than plain IVQR
+# by a tenth or so. The paper finds a loss here too. To see why, look at what averaging does to each
+# sample.
+
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-loses", "caption": "Each point is one simulated sample. Averaging moves the estimate furthest upwards in the samples where IVQR was too high already."}, "image": {"alt": "A scatter plot of the change made by averaging against the error of IVQR. The change is near zero where IVQR is too low, and tends to be larger and positive where IVQR is too high."}}
+move = errors["avg_bootstrap"] - errors["ivqr"]
+fig, ax = plt.subplots(figsize=(7, 3.4))
+ax.axhline(0, color="0.35", lw=1)
+ax.axvline(0, color="0.35", lw=1)
+ax.plot(errors["ivqr"], move, **style("avg_bootstrap", linestyle=""), alpha=0.8)
+ax.set(xlabel="error of ivqr", ylabel="avg_bootstrap − ivqr")
+plt.show()
+
+# %% tags=["hide-input"]
+for label, rows in [("too low", errors["ivqr"] < 0), ("too high", errors["ivqr"] >= 0)]:
+    print(f"When IVQR is {label}, averaging moves it by {move[rows].mean():+z.2f} on average.")
+
+# %% [markdown]
+# In {numref}`fig-boot-loses`, the points on the right are lifted and those on the left are not. The
+# bootstrap measures bias as the distance from the IVQR estimate, and that estimate has an error of
+# its own.
+#
+# - When IVQR happens to be too *high*, it lands nearer the biased estimators. They look less biased
+#   than they are, get weight, and pull the estimate higher still. In this design the data are also
+#   sparser up there, so IVQR looks noisier, which adds to the effect.
+# - When IVQR is too *low*, a pull upwards would help. But now they look more biased than they are,
+#   and get almost no weight.
+#
+# So the weights do harm when they act, and stand aside when they could do good. More resamples
+# cannot cure this, since the noise is in the original sample.
+#
+# With six slopes, IVQR is seldom unlucky in all of them at once, so the measured bias is more
+# reliable. This is the dominance condition of {doc}`05_averaging_qr` over again, as
+# {ref}`ex-boot-cls` shows.
+#
+# What would help is a less noisy stand-in for the truth. {doc}`08_plugin_averaging` builds one.
+#
+# ## What inference does an average carry?
+#
+# It is tempting to read a standard error off the bottom of the bowl, and put an interval around the
+# average. That fails for three reasons. The average is biased on purpose. The bottom of the bowl is
+# too low, since the weights were chosen to make it low. And the weights are random even in large
+# samples, so the average is not normally distributed.
+#
+# We can measure the damage without fitting anything. Draw one slope's IVQR estimate from a standard
+# normal law around a truth of zero, and let it have one rival, which saves 80% of the variance but
+# may be biased. We give the bootstrap the exact variances, so it has only the bias to estimate. The
+# table shows how often each interval holds the truth.
+
+# %%
+shared, own = np.random.default_rng(seed).standard_normal((2, 100_000))
+saved = 0.8
+ivqr = np.sqrt(1 - saved) * shared - np.sqrt(saved) * own
+
+coverage = {}
+for bias in (0, 1, 2, 3, 5):
+    gap = np.sqrt(1 - saved) * shared + bias - ivqr  # the rival minus IVQR
+    weight = saved / (saved + gap**2)  # the bottom of the bowl, derived in the exercises
+    lowest_risk = 1 - saved * weight
+    coverage[bias] = {
+        "around the average": np.mean(np.abs(ivqr + weight * gap) < 1.96 * np.sqrt(lowest_risk)),
+        "around ivqr": np.mean(np.abs(ivqr) < 1.96),
+    }
+pd.DataFrame(coverage).rename_axis(columns="bias of the rival").round(2)
+
+# %% [markdown]
+# Both intervals claim to hold the truth 95% of the time. The tempting one falls well short when the
+# rival's bias is one or two standard errors of IVQR, and one sample cannot rule that out.
+#
+# The paper offers no inference for its averages, and the IVQR interval is valid whatever the
+# rival's bias. So **every average in the package carries the standard errors, intervals and
+# p-values of `ivqr`**, and its intervals are centred on that estimate, not on the average.
+
+# %%
+assert np.allclose(fit.conf_int(), model.fit(tau, "ivqr").conf_int())
+pd.concat([fit.params, fit.conf_int()], axis=1).round(2) + 0.0
+
+# %% [markdown]
+# Report the average as your best guess, and the IVQR interval as the range that the data allow.
+# Averaging can bring the guess nearer the truth, but it does not narrow the range.
+#
+# ## What to remember
+#
+# - The bootstrap treats the IVQR estimate as the truth, and measures the errors of IVQR, 2SLS and
+#   QR around it.
+# - The risk of any mix is $w'Qw$. That is a bowl over the simplex, and its lowest point can be
+#   found exactly.
+# - The bias is measured from a noisy estimate. With one endogenous regressor, that can make the
+#   average worse than IVQR.
+# - An average is a point estimate. Its intervals are those of IVQR.
+#
+# ## Exercises
+#
+# ```{exercise} Explore: how many resamples?
+# :label: ex-boot-draws
+#
+# The paper uses 50 resamples. Refit `model` with eight different bootstrap seeds, using first 10
+# resamples and then 100. How much does the weight on QR vary from seed to seed? How much does the
+# first slope vary, beside its standard error?
+# ```
+#
+# ```{solution-start} ex-boot-draws
+# :class: dropdown
+# ```
+
+# %%
+for count in (10, 100):
+    refits = [model.fit(tau, "avg_bootstrap", n_bootstrap=count, seed=s) for s in range(8)]
+    weight_sd = np.std([each.averaging_weights["qr"] for each in refits], ddof=1)
+    slope_sd = np.std([each.params.iloc[1] for each in refits], ddof=1) / fit.std_errors.iloc[1]
+    print(f"B = {count:>3}: weight ± {weight_sd:.2f}, slope ± {slope_sd:.2f} standard errors")
+
+# %% [markdown]
+# Bootstrap noise falls like $1/\sqrt B$, so ten times the resamples should cut it to about a third.
+# Eight seeds give only a rough measure of that. With 100 resamples the slope moves by a small part
+# of its standard error, so more would change little. Report your seed all the same, so that others
+# can get your numbers.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Derive: an old friend
+# :label: ex-boot-cls
+#
+# Average IVQR with just one rival, for one coefficient, with $\Upsilon = 1$. Across resamples, let
+# IVQR be centred on its original estimate with the variance $v_1$. Let the rival be centred a
+# distance $d$ away, with the variance $v_2 < v_1$, and let their covariance be $v_2$, as it is when
+# the rival is efficient. Write down $Q$, and find the weight on the rival and the lowest risk.
+# Where have you seen this weight before?
+# ```
+#
+# ```{solution-start} ex-boot-cls
+# :class: dropdown
+# ```
+#
+# Each entry of $Q$ is a covariance plus a product of biases, and only the rival has a bias:
+#
+# $$
+# Q = \begin{pmatrix} v_1 & v_2 \\ v_2 & v_2 + d^2 \end{pmatrix}.
+# $$
+#
+# By {eq}`eq-boot-weights` the weights are proportional to $Q^{-1}\mathbf 1$, and so to
+# $(d^2,\; v_1 - v_2)$. Hence
+#
+# $$
+# w_2 = \frac{v_1 - v_2}{v_1 - v_2 + d^2}, \qquad w'Qw = v_1 - (v_1 - v_2)\,w_2 .
+# $$
+
+# %%
+v_1, v_2 = 1.0, 0.2
+for d in (0.5, 1.0, 3.0):
+    pair = np.array([[v_1, v_2], [v_2, v_2 + d**2]])
+    best = simplex_weights(pair)
+    formula = (v_1 - v_2) / (v_1 - v_2 + d**2)
+    assert np.allclose([best[1], risk(best, pair)], [formula, v_1 - (v_1 - v_2) * formula])
+    print(f"d = {d}: formula {formula:.2f}, simplex_weights {best[1]:.2f}")
+
+# %% [markdown]
+# This is the variance saved, over that plus the squared gap: the Cheng–Liao–Shi weight of
+# {doc}`05_averaging_qr`. The bootstrap reaches it by another road, and so shares its weakness with
+# one coefficient. These are also the two formulas behind the coverage table above.
+#
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Implement: forget the bias
+# :label: ex-boot-centred
+#
+# A common slip is to measure each estimator's errors from its *own* mean over the resamples. Build
+# that matrix from `draws`, and find its weights. Then split $Q$ into this matrix and a remainder,
+# and show that the remainder is made of the estimated biases alone. Would the new average be
+# consistent?
+# ```
+#
+# ```{solution-start} ex-boot-centred
+# :class: dropdown
+# ```
+
+# %%
+centred = draws - draws.mean(axis=0)
+Q_variance = (centred @ Upsilon @ centred.transpose(0, 2, 1)).mean(axis=0)
+
+biases = draws.mean(axis=0) - original[0]
+assert np.allclose(Q, Q_variance + biases @ Upsilon @ biases.T)
+
+w_variance = simplex_weights(Q_variance)
+pd.DataFrame({"variance and bias": w, "variance alone": w_variance}, names).round(2)
+
+# %% [markdown]
+# $Q$ is a variance matrix plus a matrix of products of biases, as the assertion confirms. Without
+# the second part, most of the weight goes to QR, simply because its cloud is the smallest.
+#
+# That would stay so however large the sample, so under endogeneity the average would be
+# inconsistent. In the true $Q$ the variances shrink like $1/n$ and a real bias does not, which is
+# what drives out a biased estimator as the sample grows.
+#
+# ```{solution-end}
+# ```
