@@ -182,7 +182,8 @@ print(f"share of points below the line: {np.mean(pay < X @ by_hand - 1e-6):.2f} 
 # Y = \beta_0(U) + \beta_D(U)\,D, \qquad \beta_0(u) = 20 + 5\,\Phi^{-1}(u),
 # $$
 #
-# and the effect of training, $\beta_D(u)$, averages 4 and rises with $u$.
+# and the effect of training, $\beta_D(u)$, averages 4 and rises with $u$. In SciPy, $\Phi$ is
+# `ndtr` and $\Phi^{-1}$ is `ndtri`.
 
 
 # %%
@@ -253,10 +254,11 @@ def experiment(selection=selection, heterogeneity=heterogeneity):
     offer = lottery < 0.5
     trained = offer & (whim < 0.5 + selection * (u - 0.5))
     earnings = baseline(u) + effect(u, heterogeneity) * trained
-    return pd.DataFrame({"earnings": earnings, "trained": trained, "offer": offer, "u": u})
+    columns = {"earnings": earnings, "trained": trained, "offer": offer, "u": u}
+    return pd.DataFrame(columns, dtype=float)
 
 
-data = experiment().astype(float)  # no estimator is shown the column u
+data = experiment()  # no estimator is shown the column u
 
 # %% [markdown]
 # ### QR compares different ranks
@@ -392,14 +394,16 @@ print(f"standard error {fit.std_errors['trained']:.2f}")
 
 # %% [markdown]
 # They need not agree to the last digit. A share jumps as the line passes each point, so in a sample
-# the conditions pin the coefficients down only to a short interval. Now take every decile.
+# the conditions pin the coefficients down only to a short interval. Now take every decile. The
+# table shows every other one.
 
 # %%
-fits = {method: model.fit_process(taus, method=method) for method in ["ivqr", "qr", "2sls"]}
+deciles = np.linspace(0.1, 0.9, 9)
+fits = {method: model.fit_process(deciles, method=method) for method in ["ivqr", "qr", "2sls"]}
 slopes = pd.DataFrame({method: fits[method].params["trained"] for method in fits})
-slopes.assign(truth=effect(taus), ivqr_se=fits["ivqr"].std_errors["trained"]).iloc[::2].round(1)
+slopes.assign(truth=effect(deciles), ivqr_se=fits["ivqr"].std_errors["trained"]).iloc[::2].round(1)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-estimates", "caption": "The three estimators in one sample, with pointwise 95% intervals. At the defaults only IVQR follows the true effect, and its intervals are the widest at low quantiles."}, "image": {"alt": "Estimated effects against the quantile. IVQR follows the rising true line within a band, QR lies above it, and 2SLS is flat."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-estimates", "caption": "The three estimators in one sample, with pointwise 95% intervals. At the defaults only IVQR follows the true effect, and it has the widest intervals."}, "image": {"alt": "Estimated effects against the quantile. IVQR follows the rising true line within a band, QR lies above it, and 2SLS is flat."}}
 fig, ax = plt.subplots()
 ax.plot(taus, effect(taus), color="0.75", linewidth=6, label="true effect")
 for method, process in fits.items():
@@ -446,11 +450,11 @@ plt.show()
 # %%
 rows = {}
 for s, spread in [(0, 0), (0.8, 0), (0, 1), (0.8, 1)]:
-    case = IVQR.from_formula("earnings ~ [trained ~ offer]", experiment(s, spread).astype(float))
+    case = IVQR.from_formula("earnings ~ [trained ~ offer]", experiment(s, spread))
     rows[s, spread] = {"truth": f"{effect(0.25, spread):.1f}"}
     for method in ["ivqr", "qr", "2sls"]:
-        own = case.fit(0.25, method)
-        rows[s, spread][method] = f"{own.params['trained']:.1f} ({own.std_errors['trained']:.2f})"
+        row = case.fit(0.25, method).tidy().iloc[-1]
+        rows[s, spread][method] = f"{row.estimate:.1f} ({row.std_error:.2f})"
 pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
 
 # %% [markdown]

@@ -56,8 +56,9 @@ rng = np.random.default_rng(seed)
 # Y = \Phi^{-1}(U) + (1 + 2U)\,D ,
 # $$
 #
-# with $\Phi$ the standard normal distribution function. The true slope at quantile $\tau$ is
-# $1 + 2\tau$. As before, $X$ holds a constant and $D$, and $Z$ a constant and the instruments.
+# with $\Phi$ the standard normal distribution function, `ndtr` in the code. The true slope at
+# quantile $\tau$ is $1 + 2\tau$. As before, $X$ holds a constant and $D$, and $Z$ a constant and
+# the instruments.
 
 
 # %%
@@ -86,7 +87,7 @@ model = IVQR(y, None, d, instruments)  # from arrays, the slope is named "endog"
 # little, and either no point crosses it and $m$ stays put, or a point crosses and $m$ jumps.
 
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-steps", "caption": "The problem, in the first 40 observations. Left: the first instrument's moment as the slope varies, with the intercept held at its true value, and the smoothed version that the next section builds. Right: the unsmoothed criterion is a mosaic of flat tiles."}, "image": {"alt": "On the left, a jagged staircase with a smooth curve through it. On the right, a map of the criterion over intercept and slope, made of flat polygons along a diagonal valley."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-steps", "caption": "The problem, in the first 40 observations. Left: the constant's moment, which is the share of points below the line minus $\\tau$, with the intercept held at its true value. The next section builds the smoothed version. Right: the unsmoothed criterion is a mosaic of flat tiles."}, "image": {"alt": "On the left, a jagged staircase with a smooth curve through it. On the right, a map of the criterion over intercept and slope, made of flat polygons along a diagonal valley."}}
 def first_rows(intercepts, slopes):
     return y[:40] - np.multiply.outer(slopes, d[:40]) - np.asarray(intercepts)[..., None]
 
@@ -94,8 +95,8 @@ def first_rows(intercepts, slopes):
 fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3.4))
 slopes = truth[1] + np.linspace(-1.5, 1.5, 600)
 r = first_rows(truth[0], slopes)
-left.plot(slopes, ((r <= 0) - tau) @ Z[:40, 1] / 40, color="0", linewidth=1.2, label="indicator")
-left.plot(slopes, (G(-r / h) - tau) @ Z[:40, 1] / 40, **style("see", marker="", label="smoothed"))
+left.plot(slopes, np.mean(r <= 0, axis=1) - tau, color="0", linewidth=1.2, label="indicator")
+left.plot(slopes, G(-r / h).mean(axis=1) - tau, **style("see", marker="", label="smoothed"))
 left.axhline(0, color="0.6", linewidth=0.8)
 left.set(xlabel="slope", ylabel="sample moment")
 left.legend()
@@ -203,7 +204,7 @@ def newton(beta, Z, h, smoother="polynomial"):
 
 # %% [markdown]
 # A good start is the 2SLS line, moved up or down until a share $\tau$ of the points lie below it.
-# In the library, this estimator is `method="see"`.
+# The library solves the same equations under the name `method="see"`.
 
 # %%
 X_hat = Z @ np.linalg.lstsq(Z, X)[0]
@@ -223,7 +224,8 @@ for smoother in ["polynomial", "ramp"]:
 # As $h$ shrinks, $G(-r/h)$ becomes the indicator, and we recover IVQR. As $h$ grows, every residual
 # falls on a short stretch of $G$, where it is nearly straight. The equations then become linear in
 # the residuals, and their slope is that of 2SLS ({ref}`ex-computing-limit`). So the bandwidth
-# traces a path between two estimators that we know.
+# traces a path between two estimators that we know. Here are its ends, and a point between them
+# that we explain below, with standard errors in brackets.
 
 # %%
 smallest = model.fit(tau, "see", bandwidth="smallest")
@@ -238,7 +240,7 @@ for name, fit in ends.items():
     print(f"{name:16} slope {fit.params['endog']:.2f} ({fit.std_errors['endog']:.2f})")
 print(f"{'truth':16} slope {truth[1]:.2f}")
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-path", "caption": "The estimated slope at each bandwidth. Read it from right to left, as the solver does: it leaves 2SLS, and settles on the IVQR estimate. The polynomial holds on to that estimate up to a larger bandwidth than the ramp."}, "image": {"alt": "Two curves of the slope against the bandwidth on a log scale. Both are flat near the true value at small bandwidths, and move to the 2SLS estimate at large ones."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-path", "caption": "The estimated slope at each bandwidth. Read it from right to left, as the solver does: it leaves 2SLS, and settles on the IVQR estimate. At the same bandwidth, the ramp smooths more than the polynomial."}, "image": {"alt": "Two curves of the slope against the bandwidth on a log scale. Both are flat near the true value at small bandwidths, and move to the 2SLS estimate at large ones."}}
 fig, ax = plt.subplots()
 ax.axhline(truth[1], color="0.85", linewidth=6, label="truth")
 ax.axhline(ends["2sls"].params["endog"], **style("2sls", marker=""))
@@ -298,7 +300,7 @@ print(f"plug-in bandwidth {h_plugin:.1f}; the fit used {plugin.bandwidth:.1f}")
 #
 # Projecting $X$ on $Z$ is one way to squeeze three moments into two equations. The generalised
 # method of moments (GMM) keeps all three. They cannot all be zero, so it makes them small, and
-# trusts the precise ones most. {cite:t}`decastro2019` apply it to the smoothed moments:
+# trusts the precise ones most. On the smoothed moments it takes two steps {cite:p}`decastro2019`:
 #
 # 1. Solve the smoothed estimating equations. At that estimate, compute $\hat\Omega$, the covariance
 #    matrix of the terms $Z_i\,(G(-r_i/h) - \tau)$.
@@ -384,7 +386,7 @@ sets = {name: each.robust_conf_set(tau) for name, each in models.items()}
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", WeakInstrumentWarning)  # the F statistic is printed instead
     for name, each in models.items():
-        pieces = " and ".join(f"[{low:z.1f}, {high:z.1f}]" for low, high in sets[name].intervals)
+        pieces = " and ".join(f"[{low:.2g}, {high:.2g}]" for low, high in sets[name].intervals)
         f_stat = each.first_stage().f_stat.iloc[0]
         print(f"{name:6} first-stage F {f_stat:4.0f}, robust 95% set: {pieces or 'empty'}")
 
@@ -440,15 +442,18 @@ for _ in range(n_reps):
         found.append(again.compare(tau, ["see"], bandwidth=width).iloc[1, 0] - truth[1])
 
 errors = pd.DataFrame(errors).rename_axis(columns="bandwidth")
-spread = (errors.quantile(0.75) - errors.quantile(0.25)) / 1.349  # the sd, if errors are normal
-columns = {"median error": errors.median(), "spread": spread, "rRMSE": errors.apply(robust_rmse)}
-pd.DataFrame(columns).round(2) + 0.0
+table = {
+    "median error": errors.median(),
+    "spread": (errors.quantile(0.75) - errors.quantile(0.25)) / 1.349,  # a robust sd
+    "rRMSE": errors.apply(robust_rmse),
+}
+pd.DataFrame(table).round(2) + 0.0
 
 # %% [markdown]
-# At the defaults, moderate smoothing costs little bias, and the spread is about the same or a
-# little smaller. By $h = 10$ the bias dominates, and at 100 we have the 2SLS slope, which estimates
-# an average effect and not the effect at $\tau$. Too much smoothing is far more costly than too
-# little. With only 100 replications, each spread is uncertain by about a tenth.
+# At the defaults, the plug-in trades a little bias for a little less spread, and about breaks even.
+# The slope changes steeply with $\tau$ in this design, which makes smoothing expensive. By $h = 10$
+# the bias dominates. At 100 we have nearly the 2SLS slope, which estimates an average effect and
+# not the effect at $\tau$. Too much smoothing costs far more than too little.
 #
 # ```{solution-end}
 # ```
@@ -510,7 +515,7 @@ for name, direct in {"valid": [0, 0], "second only": [0, 0.5], "both": [0.5, 0.2
 # %% [markdown]
 # When only the second instrument is invalid, the two point to different slopes, and $J$ is large.
 # When both are invalid in the same proportions, they point to the same wrong slope. The estimate is
-# badly biased, yet $J$ rejects only by chance. The test asks whether the instruments agree with
+# badly biased, yet $J$ is usually small. The test asks whether the instruments agree with
 # each other, and cannot tell you that they are right.
 #
 # ```{solution-end}

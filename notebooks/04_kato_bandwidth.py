@@ -182,9 +182,9 @@ assert amse.diff(h, 2).is_positive  # the AMSE is convex, so this is its minimum
 # where $\alpha(\tau) = (1 - z^2)^2\,\phi(z) / \sigma^5$.
 # ```
 #
-# This is the proposition of {cite:t}`liu2024`, except that we have added the two conditions in its
-# second sentence. We follow the paper's proof. In each check, SymPy works out the left side for
-# itself, and the right side is what the proof claims.
+# This is the proposition of {cite:t}`liu2024`, in its population form. We have added the two
+# conditions in its second sentence. We follow the paper's proof. In each check, SymPy works out the
+# left side for itself, and the right side is what the proof claims.
 #
 # **Step 1: find zero.** Let $\phi_\sigma$ be the $N(0, \sigma^2)$ density. It is a stretched copy
 # of $\phi$, and its $\tau$-quantile is $\sigma z$. The error's density is
@@ -313,8 +313,8 @@ assert np.isclose(by_hand, library)
 print(f"by hand {by_hand:.3f}, library {library:.3f}")
 
 # %% [markdown]
-# The `max(..., 0.1)` is not in the paper. It does nothing at the default quantile, and
-# {ref}`sec-kato-pole` explains it.
+# The `max(..., 0.1)` is not in the paper. It does nothing at the median, and we return to it
+# {ref}`below <sec-kato-pole>`.
 #
 # ## Does it find the minimum?
 #
@@ -366,12 +366,15 @@ ax.axvline(np.mean(chosen), color="0", linestyle=":", label="Kato's formula")
 least = min(curve.min() for curve in mse.values())
 ax.set(xscale="log", yscale="log", ylim=(least / 1.5, 40 * least))
 ax.set(xlabel="bandwidth h (log scale)", ylabel="MSE of the Jacobian (log scale)")
+ax.xaxis.set_major_locator(plt.LogLocator(2))
+ax.xaxis.set_major_formatter("{x:g}")
+ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
 fig.legend(loc="outside upper center", ncols=4)
 plt.show()
 
 # %% [markdown]
-# For the uniform kernel, the formula does its job. The bottom of the curve is flat, so a bandwidth
-# that is a little off costs almost nothing.
+# At the defaults, the formula does its job for the uniform kernel. The bottom of the curve is flat,
+# so a bandwidth that is a little off costs almost nothing.
 #
 # ### The formula is for another kernel
 #
@@ -432,9 +435,9 @@ def formula(n, sigma, tau, floor=0.0):
 
 
 # %%
-sigmas, sizes = np.array([0.5, 1, 2, 4, 8]), np.array([125, 500, 2000, 8000, 16000])
+sigmas, sizes = np.array([0.5, 1, 2, 4, 8]), np.array([125, 500, 2000, 8000])
 by_sigma = [best_for_qr(n, each) for each in sigmas]
-by_size = [best_for_qr(each, sigma) for each in sizes]
+by_size = [best_for_qr(each, sigma=1) for each in sizes]
 
 for name, values, best, theory in [("sigma", sigmas, by_sigma, 1), ("n", sizes, by_size, -0.2)]:
     power = np.polyfit(np.log(values), np.log(best), 1)[0]
@@ -444,13 +447,13 @@ for name, values, best, theory in [("sigma", sigmas, by_sigma, 1), ("n", sizes, 
 fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.2))
 panels = [
     (sigmas, by_sigma, formula(n, sigmas, tau), "standard deviation σ"),
-    (sizes, by_size, formula(sizes, sigma, tau), "sample size n"),
+    (sizes, by_size, formula(sizes, 1, tau), "sample size n"),
 ]
 for ax, (values, best, predicted, label) in zip(axes, panels, strict=True):
     ax.loglog(values, predicted, ":", color="0", label="Kato's formula")
     ax.loglog(values, best, "o", color="C0", markersize=7, label="simulated best")
-    ax.set_xticks(values[:4] if values is sizes else values)
-    ax.yaxis.set_major_locator(plt.LogLocator(2, [1] if values is sigmas else [1, 1.25, 1.5]))
+    ax.set_xticks(values)
+    ax.set_yticks(np.round(predicted, 2))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
@@ -475,9 +478,10 @@ print("the bandwidth is infinite at tau =", ndtr(np.array(poles, dtype=float)).r
 # An infinite window would estimate the density as zero, so this is no optimum. The fault lies in
 # the AMSE. When the $h^2$ term of the bias vanishes, the $h^4$ term that we dropped takes over.
 #
-# In our design we need not drop anything. A point falls in the window with probability
+# In our design we need not drop anything. There $\sum E[X_j^2 X_k^2] = 6$ and
+# $\sum (E[X_j X_k])^2 = 2$, and a point falls in the window with probability
 # $\Phi(z + h/\sigma) - \Phi(z - h/\sigma)$, which gives the exact MSE, and its minimum is finite at
-# every quantile.
+# every quantile. (The table's 0.159 is a hair from the pole, which is at 0.15866.)
 
 
 # %%
@@ -487,8 +491,9 @@ def exact_mse(h, tau):
     return 2 * (mean - normal_pdf(z) / sigma) ** 2 + (6 * mean / (2 * h) - 2 * mean**2) / n
 
 
+# %% tags=["hide-input"]
 rows = {}
-for level in [0.1, 0.15, 0.159, 0.2, 0.25, 0.5]:
+for level in [0.1, 0.159, 0.17, 0.2, 0.25, 0.5]:
     least = exact_mse(sigma * fine, level).min()
     printed, floored = formula(n, sigma, level), formula(n, sigma, level, floor=0.1)
     rows[level] = {
@@ -500,22 +505,29 @@ for level in [0.1, 0.15, 0.159, 0.2, 0.25, 0.5]:
     }
 pd.DataFrame(rows).T.rename_axis(columns="tau").round(1)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-pole", "caption": "The printed formula shoots to infinity at $\\tau = 0.159$ and $0.841$. The bandwidth that minimises the exact MSE does not. With a floor, the formula stays close to it."}, "image": {"alt": "Bandwidth against the quantile. The printed formula has two tall spikes. The exact optimum has two low humps in about the same places, and the floored formula cuts the spikes off near their height."}}
-levels = np.linspace(0.03, 0.97, 941)
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-pole", "caption": "The printed formula shoots to infinity at $\\tau = 0.159$ and $0.841$. The bandwidth that minimises the exact MSE passes smoothly through both. The floor cuts the spikes off."}, "image": {"alt": "Bandwidth against the quantile. The printed formula has two tall spikes. The exact optimum is a smooth U that follows the formula in the middle and rises above it in the tails. The floored formula has no spikes."}}
+levels = np.r_[0.08:0.92:421j, 0.15865, 0.84135]
+levels.sort()
 best = sigma * fine[exact_mse(sigma * fine[:, None], levels).argmin(axis=0)]
 fig, ax = plt.subplots(figsize=(7, 3.6))
 ax.plot(levels, best, color="0.8", linewidth=5, label="exact optimum")
 ax.plot(levels, formula(n, sigma, levels), ":", color="0", label="as printed")
 ax.plot(levels, formula(n, sigma, levels, floor=0.1), color="C0", label="with the floor")
-ax.set(xlabel="quantile τ", ylabel="bandwidth h", ylim=(0, 2.2 * best.max()))
+ax.set(xlabel="quantile τ", ylabel="bandwidth h", ylim=(0, 1.2 * best.max()))
 ax.legend(loc="upper center")
 plt.show()
 
 # %% [markdown]
 # The package's cure is a floor: it never lets $(1 - z^2)^2$ fall below 0.1. That acts only for
 # $\tau$ between 0.126 and 0.204, and between 0.796 and 0.874. At $\tau = 0.2$ and $0.8$ it shortens
-# the paper's bandwidth by 3%. The floor is a practical choice and not a theorem. The table shows
-# that, at the defaults, it costs little.
+# the paper's bandwidth by 3%. The floor is a practical choice and not a theorem. At the defaults,
+# it brings the MSE at $\tau = 0.159$ from nearly ninety times the least to 1.2 times.
+#
+# Beyond the poles, the exact optimum is much wider than either formula. That is a stroke of luck.
+# Out there a narrow window overstates the density and a very wide one understates it, so at one
+# width the bias happens to be zero. To find that width you would need to know the whole density,
+# and then you would have nothing to estimate. Kato's formula looks only near zero, and cannot see
+# it.
 #
 # ## With instruments
 #
@@ -533,7 +545,8 @@ plt.show()
 # is normal.
 #
 # How good a rule? Let $D$ be a standard normal instrument plus a standard normal shock, which has
-# the correlation $c = 0.6$ with a standard normal error. The moments of a joint normal give
+# the correlation $c = 0.6$ with a standard normal error. Among those whose error is at its
+# $\tau$-quantile $z$, the shock has the mean $cz$ and the variance $1 - c^2$. That gives
 #
 # $$
 # \Gamma = \phi(z) \begin{pmatrix} 1 & c z \\ 0 & 1 \end{pmatrix}, \qquad
@@ -544,6 +557,19 @@ plt.show()
 # $$
 #
 # The plug-in is what you get by setting $c = 0$.
+
+# %% tags=["hide-input"]
+rho = sp.symbols("c", real=True)
+shock_squared = (rho * z) ** 2 + 1 - rho**2  # its mean, given the error
+squares = sp.Matrix([[1, 1 + shock_squared], [1, 3 + shock_squared]])  # E[Z_k^2 X_j^2 | error]
+products = sp.Matrix([[1, rho * z], [0, 1]])  # E[Z X' | error]
+
+verify("A, with endogeneity", phi_z * sum(squares), phi_z * (8 + 2 * rho**2 * (z**2 - 1)))
+verify(
+    "B, with endogeneity",
+    sum(entry**2 for entry in (phi_z * products).diff(z, 2)),
+    phi_z**2 * (2 * (z**2 - 1) ** 2 + rho**2 * (z**3 - 3 * z) ** 2),
+)
 
 # %%
 c = 0.6
@@ -603,11 +629,11 @@ pd.DataFrame(rows).T.rename_axis(columns="tau").round(2)
 #
 # Under `"local"`, the kernel serves only the averaging weights. The standard errors use a *quantile
 # window*, which weights equally the residuals between two quantiles on either side of $\tau$, with
-# the spacing of {cite:t}`bofinger1975`. We show it as a fifth row.
+# the spacing of {cite:t}`bofinger1975`. We include it when we compare standard errors.
 #
 # Keep the last design, but bend the normal error $e$ into $(\exp(\kappa e) - 1)/\kappa$, where
-# $\kappa$ is the parameter `skew`. At $\kappa = 1$ this is a log-normal. The true Jacobian shrinks
-# by the factor $\exp(\kappa z)$, and we can set each estimate against the truth. The estimator's
+# $\kappa$ is the parameter `skew`. At $\kappa = 1$ this is a log-normal. The true Jacobian is then
+# divided by $\exp(\kappa z)$, so we can set each estimate against the truth. The estimator's
 # large-sample variance is
 #
 # $$
@@ -694,13 +720,14 @@ plt.show()
 # - **At $\tau = 0.1$** the density has a narrow peak. `"gaussian"` and `"silverman"` take their
 #   scale from the whole distribution, flatten the peak, and overstate the standard error. The
 #   uniform kernel does far worse at the same bandwidth, which is the case for keeping $K$. The
-#   other rules are centred near the truth.
-# - **At $\tau = 0.9$** points are sparse, and every rule is noisy. A fixed narrow bandwidth suffers
-#   most in the Jacobian.
+#   other rules are centred near the truth, though `"local"` pays for its narrow window in noise.
+# - **At $\tau = 0.9$** points are sparse, and every rule is noisy. `"local"` sees this, widens its
+#   window, and has the smallest error in the Jacobian.
+# - **The quantile window** gives standard errors that are about right or a little large, which is
+#   the safer side for a confidence interval.
 #
 # No rule has the least MSE everywhere. `"local"` is the default because it adapts to the quantile
-# and does not depend on units ({ref}`ex-kato-units`). It buys its small bias with more noise where
-# it narrows the window.
+# and does not depend on units ({ref}`ex-kato-units`).
 #
 # ## What to remember
 #
@@ -719,8 +746,8 @@ plt.show()
 # :label: ex-kato-units
 #
 # Take one sample from `normal_sample`, and compute the `"gaussian"` and `"local"` bandwidths. Do it
-# again with $W$ multiplied by 100, and with 100 added to $W$. The residuals are the same each time.
-# Why does one rule change its answer?
+# again with $W$ divided by 100, as if you had changed from centimetres to metres. The residuals are
+# the same each time. Why does one rule change its answer?
 # ```
 #
 # ```{solution-start} ex-kato-units
@@ -729,20 +756,16 @@ plt.show()
 
 # %%
 X, r = normal_sample(n, sigma)
-versions = {"W": X, "100 W": X * [1, 100], "W + 100": X + np.array([0, 100])}
-pd.DataFrame(
-    {
-        rule: {name: jacobian_bandwidth(r, tau, each, rule=rule) for name, each in versions.items()}
-        for rule in ["gaussian", "local"]
-    }
-).round(2)
+for rule in ["gaussian", "local"]:
+    before, after = (jacobian_bandwidth(r, tau, X * [1, k], rule=rule) for k in (1, 0.01))
+    print(f"{rule:8} h is {before:.2f} with W, and {after:.2f} with W / 100")
 
 # %% [markdown]
-# The MSE adds up the entries of a matrix that have different units, so the largest entry decides.
-# After either change, that is the entry for $W^2$. With $100W$, the ratio of the two sums is the
-# kurtosis of $W$, which is 3. That happens to equal the original $6/2$, so little changes. But
-# $W + 100$ is almost a constant, its ratio is near 1, and $h$ falls by the factor
-# $3^{-1/5} = 0.80$. The `"local"` rule standardises the columns first, and gives one answer.
+# The MSE adds up entries that have different units, so the largest entries decide. With $W$ as it
+# was, the ratio of the proposition's two sums is about $6/2 = 3$. With $W/100$ only the constant's
+# entry matters, the ratio is 1, and $h$ falls by the factor $3^{-1/5} = 0.80$. So the paper's
+# bandwidth depends on the regressors' units. The `"local"` rule standardises the columns first, and
+# gives one answer.
 #
 # ```{solution-end}
 # ```
@@ -772,8 +795,9 @@ pd.DataFrame(
 kernels = [("uniform", sp.Rational(1, 2), "9/2"), ("parabola", 3 * (1 - x**2) / 4, "15")]
 for name, k, constant in kernels:
     mu_2, R = sp.integrate(x**2 * k, (x, -1, 1)), sp.integrate(k**2, (x, -1, 1))
-    (root,) = sp.solve((h**4 * mu_2**2 * B / 4 + R * A / (N * h)).diff(h), h)
-    verify(f"{name}: the constant is {constant}", root**5, sp.Rational(constant) * A / (N * B))
+    slope = (h**4 * mu_2**2 * B / 4 + R * A / (N * h)).diff(h)
+    root = (sp.Rational(constant) * A / (N * B)) ** sp.Rational(1, 5)
+    verify(f"{name}: the constant is {constant}", slope.subs(h, root), 0)
 
 # %% [markdown]
 # The parabola discounts the edges of its window, so the window should be wider, by the factor
@@ -803,8 +827,9 @@ for name, k, constant in kernels:
 
 # %%
 mu_4, R = sp.integrate(x**4 * K, (x, -1, 1)), sp.integrate(K**2, (x, -1, 1))
-(root,) = sp.solve((h**8 * mu_4**2 * B / 576 + R * A / (N * h)).diff(h), h)
-verify("the ninth-root rule", root**9, 72 * R * A / (mu_4**2 * N * B))
+slope = (h**8 * mu_4**2 * B / 576 + R * A / (N * h)).diff(h)
+root = (72 * R * A / (mu_4**2 * N * B)) ** sp.Rational(1, 9)
+verify("the AMSE is flat at the ninth root", slope.subs(h, root), 0)
 
 fourth_derivative = density.diff(x, 4).subs({x: 0, z: ndtri(tau), s: sigma})
 predicted = float(root.subs({A: 6 * f_zero, B: 2 * fourth_derivative**2, N: n}))
