@@ -38,30 +38,9 @@
 #
 # ## Settings
 #
-# Set any of these with another `-p name value`, or edit the cell in Jupyter. A list may be written
+# Set any of these with another `-p name value`, or edit them in Jupyter. A list may be written
 # with commas, as in `-p taus 0.25,0.5,0.75`. A mistyped setting or column stops the run, and the
 # last line of the error suggests the nearest name.
-
-# %% tags=["parameters"]
-data_path = None  # your file; None for the example
-formula = None  # such as "y ~ x + [d ~ z]"
-output_csv = None  # where the results go; None names the file after your data
-taus = [0.1, 0.25, 0.5, 0.75, 0.9]  # the quantiles
-methods = "all"  # all that apply, or some, such as "ivqr,avg_plugin"
-robust_set = True  # whether to find the set that allows weak instruments
-weights = None  # the column of observation weights
-weight_type = None  # "frequency" or "sampling"
-clusters = None  # the column of cluster labels
-n_bootstrap = 200  # resamples for avg_bootstrap
-seed = 0  # of those resamples
-
-# The layout of the file is detected. Set these only if a message asks for one.
-encoding = None  # such as "cp1250"
-delimiter = None  # one character, or "tab"
-decimal = None  # "." or ","
-header = None  # the line of column names, counting from 1
-sheet = None  # an Excel sheet's name or position
-missing = None  # further codes for a missing value, such as "-99,refused"
 
 # %% tags=["hide-input"]
 import re
@@ -74,6 +53,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from IPython import get_ipython
 from IPython.display import display
 
 from ivqravg import IVQR, read_table, style, to_csv
@@ -117,17 +97,47 @@ def warnings_as_text():
                 say(f"Warning: {message}")
 
 
-# papermill accepts any name. It puts the values in a cell of its own, straight after ours, so we
-# compare the names in the two. IPython keeps the text of each cell that has run in the list In.
-history = globals().get("In", [])
-if len(history) > 3 and history[-2].startswith("# Parameters") and "robust_set =" in history[-3]:
-    known, given = (re.findall(r"^(?!#|PAPERMILL_)(.+?) = ", c, re.M) for c in history[-3:-1])
-    check_names("parameter", given, known)
+def check_settings(lines):
+    """papermill accepts any name, so compare the cell that it adds with the one just before it."""
+    if lines[:1] == ["# Parameters\n"]:
+        cells = get_ipython().user_ns["In"][-1], "".join(lines)
+        known, given = (re.findall(r"^(?!#|PAPERMILL_)(.+?) = ", cell, re.M) for cell in cells)
+        if "data_path" in known:
+            check_names("parameter", given, known)
+    return lines
 
+
+if get_ipython():  # look before the cell runs, since a name such as data-path is not even Python
+    get_ipython().input_transformers_post.append(check_settings)
+
+# %% tags=["parameters"]
+data_path = None  # your file; None for the example
+formula = None  # such as "y ~ x + [d ~ z]"
+output_csv = None  # where the results go; None names the file after your data
+taus = [0.1, 0.25, 0.5, 0.75, 0.9]  # the quantiles
+methods = "all"  # all that apply, or some, such as "ivqr,avg_plugin"
+robust_set = True  # whether to find the set that allows weak instruments
+weights = None  # the column of observation weights
+weight_type = None  # "frequency" or "sampling"
+clusters = None  # the column of cluster labels
+n_bootstrap = 200  # resamples for avg_bootstrap
+seed = 0  # of those resamples
+
+# The layout of the file is detected. Set these only if a message asks for one.
+encoding = None  # such as "cp1250"
+delimiter = None  # one character, or "tab"
+decimal = None  # "." or ","
+header = None  # the line of column names, counting from 1
+sheet = None  # an Excel sheet's name or position
+missing = None  # further codes for a missing value, such as "-99,refused"
+
+# %% tags=["hide-input"]
 try:
     quantiles = [float(tau) for tau in as_list(taus)]
 except ValueError:
-    raise ValueError(f"taus must be numbers such as 0.25,0.5,0.75, not {taus!r}.") from None
+    quantiles = []
+if not quantiles or not all(0 < tau < 1 for tau in quantiles):
+    raise ValueError(f"taus must be numbers between 0 and 1, such as 0.25,0.5, not {taus!r}.")
 check_names("method", as_list(methods) or [""], [*METHODS, "all"])
 check_names("value of robust_set", [str(robust_set).lower()], ["true", "false"])
 

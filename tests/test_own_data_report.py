@@ -100,7 +100,7 @@ def test_failure_at_one_quantile_leaves_the_rest(tmp_path):
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
-        ({"cluster": "x"}, "Unknown parameter 'cluster'. Did you mean 'clusters'?"),
+        ({"n-boot": 5}, "Unknown parameter 'n-boot'. Did you mean 'n_bootstrap'?"),
         ({"formula": "y ~ xx + [d ~ z]"}, "The data have no column 'xx'. Did you mean 'x'?"),
         ({"output_csv": "./data.csv"}, "output_csv is your data file"),
     ],
