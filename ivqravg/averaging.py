@@ -1,5 +1,6 @@
 """Averaging weights: the loss matrix, the Cheng-Liao-Shi weight, and the best mix on a simplex."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,19 +36,20 @@ def loss_matrix(sample: Sample, loss: Any) -> Array:
         matrix: Array = np.diag(diagonal)
     elif isinstance(loss, str) and loss in ("slopes", "all"):
         matrix = np.diag([float(loss == "all")] + [1.0] * (len(terms) - 1))
-    elif np.ndim(loss) <= 1:
-        names = list(loss) if np.ndim(loss) else [loss]
-        if unknown := [name for name in names if name not in terms]:
+    elif (given := np.array(list(loss) if isinstance(loss, set) else loss, object)).ndim <= 1:
+        names = given.ravel().tolist()
+        if unknown := [name for name in names if str(name) not in terms]:
             raise ValueError(
                 f"loss names {unknown}, which the model lacks. Give 'endogenous', 'slopes', "
                 f"'all', a matrix, or a list of terms from {list(terms)}."
             )
         matrix = np.diag([float(term in names) for term in terms])
     else:
-        if hasattr(loss, "columns") and set(loss.columns) == set(loss.index) == set(terms):
+        labels = {*getattr(loss, "columns", ())}
+        if named := labels == set(terms) and labels == set(loss.index):
             loss = loss.loc[list(terms), list(terms)]
         matrix = _semidefinite(loss, "loss")
-        if len(matrix) != len(terms):
+        if len(matrix) != len(terms) or (not named and any(isinstance(c, str) for c in labels)):
             raise ValueError(f"loss must have one row and one column for each of {list(terms)}.")
     if not matrix.any():
         raise ValueError("loss is zero for every coefficient; give it at least one term.")
@@ -74,7 +76,7 @@ def simplex_weights(risk: ArrayLike) -> Array:
 
     Parameters
     ----------
-    risk
+    risk : array_like
         The positive semi-definite matrix :math:`Q`.
 
     Examples
@@ -84,7 +86,7 @@ def simplex_weights(risk: ArrayLike) -> Array:
     """
     matrix = _semidefinite(risk, "risk")
     # Each estimator on its own scale, since one with a huge risk would blur the others.
-    sd = np.sqrt(np.diag(matrix))
+    sd = np.sqrt(np.maximum(np.diag(matrix), 0))
     if sd.min() == 0:
         return (sd == 0) / np.sum(sd == 0)
     values, vectors = np.linalg.eigh(matrix / np.outer(sd, sd))
@@ -96,9 +98,10 @@ def simplex_weights(risk: ArrayLike) -> Array:
 
 
 def _semidefinite(values: ArrayLike, name: str) -> Array:
-    matrix = np.asarray(values, dtype=float)
-    if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all():
-        slack = 1e-8 * np.abs(matrix).max()
-        if np.abs(matrix - matrix.T).max() <= slack and np.linalg.eigvalsh(matrix)[0] >= -slack:
-            return matrix
+    with suppress(TypeError, ValueError):  # text, ragged rows, or no rows
+        matrix = np.asarray(values, dtype=float)
+        if matrix.shape == (len(matrix),) * 2 and np.isfinite(matrix).all():
+            slack = 1e-8 * np.abs(matrix).max()
+            if max(np.abs(matrix - matrix.T).max(), -np.linalg.eigvalsh(matrix)[0]) <= slack:
+                return matrix
     raise ValueError(f"{name} must be a square, symmetric, positive semi-definite matrix.")

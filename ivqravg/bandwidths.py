@@ -22,13 +22,18 @@ _MOST_CELLS = 16
 _WIDENING = np.outer([1, 2, 4], [-1, 1])
 
 
+def is_positive(value: Any) -> bool:
+    real = isinstance(value, int | float | np.integer | np.floating) and value is not True
+    return bool(real and 0 < value < np.inf)
+
+
 def check_tau(tau: float) -> float:
-    if isinstance(tau, bool) or not isinstance(tau, int | float | np.number) or not 0 < tau < 1:
+    if not is_positive(tau) or tau >= 1:
         raise ValueError(
             f"tau must be one number strictly between 0 and 1, such as 0.5, not {tau!r}. "
             "For several quantiles use fit_process()."
         )
-    return float(tau)
+    return float(str(tau))  # so that a float32 of 0.3 is 0.3
 
 
 def jacobian_bandwidth(
@@ -50,19 +55,21 @@ def jacobian_bandwidth(
 
     Parameters
     ----------
-    residuals
+    residuals : array_like
         Residuals of a fit at ``tau``.
-    tau
+    tau : float
         The quantile.
-    x, z
+    x, z : array_like
         Regressors and instruments, each with its constant. Without ``z``, the QR form.
-    rule
+    rule : str
         ``"nonparametric"`` estimates both expectations by kernels. ``"gaussian"`` takes
         :math:`f` to be normal with scale IQR/1.349. ``"local"`` reads that scale off the
         residuals near the quantile, and standardises the columns. ``"silverman"`` is
         Stata's rule of thumb, which ignores ``tau``, ``x`` and ``z``.
-    weights, n
-        Observation weights, and the sample size if it is not the number of rows.
+    weights : array_like, optional
+        Observation weights.
+    n : float, optional
+        The sample size, if it is not the number of rows.
 
     Examples
     --------
@@ -80,12 +87,14 @@ def jacobian_bandwidth(
     if rule == "local":
         x, z = _standardised(x, w), _standardised(z, w)
     squares = w * np.vecdot(x, x) * np.vecdot(z, z)
-    cross = np.sum(((z.T * w) @ x) ** 2)
+    if not (cross := np.sum(((z.T * w) @ x) ** 2)):
+        raise ValueError("x and z must each include the constant.")
     if rule == "nonparametric":
         density, curvature = _kernel_terms(r, w, n, _cells(np.hstack([x, z])))
         variance, bias = squares @ density, float(np.sum(((z.T * (w * curvature)) @ x) ** 2))
         flattest = float(_CURVATURE_FLOOR * cross * (w @ density / robust_scale(r, w) ** 2) ** 2)
-        return float((4.5 * variance / (n * max(bias, flattest))) ** 0.2)
+        if flattest > 0:  # or else no residual is near zero, and the normal law must stand in
+            return float((4.5 * variance / (n * max(bias, flattest))) ** 0.2)
     sigma = local_scale(r, tau, w, n) if rule == "local" else robust_scale(r, w)
     normal_quantile = ndtri(tau)
     alpha = max((1 - normal_quantile**2) ** 2, _CURVATURE_FLOOR) * _phi(normal_quantile)
@@ -118,7 +127,8 @@ def quantile_window(
     for (low, high), shares in zip(quantile(residuals, levels, weights), levels, strict=True):
         if high - low > 1e-3 * overall * (share := shares[1] - shares[0]):
             return float(low), float(high), float(share)
-    return -overall, overall, float(weights @ (np.abs(residuals) <= overall) + 1 / n)
+    near = np.abs(residuals - low) <= overall
+    return float(low - overall), float(low + overall), float(weights @ near + 1 / n)
 
 
 def _kernel_terms(r: Array, w: Array, n: float, cells: list[Any]) -> tuple[Array, Array]:
@@ -173,18 +183,22 @@ def plugin_bandwidth(
 
     Parameters
     ----------
-    residuals
+    residuals : array_like
         Residuals of a fit at ``tau``.
-    tau
+    tau : float
         The quantile.
-    n_params
+    n_params : int
         The number of coefficients, :math:`d`.
-    smoother
+    smoother : str
         ``"polynomial"`` or ``"ramp"``.
-    weights, n
-        Observation weights, and the sample size if it is not the number of rows.
+    weights : array_like, optional
+        Observation weights.
+    n : float, optional
+        The sample size, if it is not the number of rows.
     """
     r, w, n = _prepare(residuals, tau, weights, n)
+    if not is_positive(n_params):
+        raise ValueError(f"n_params must be a positive number, not {n_params!r}.")
     sigma = _smaller_scale(r, w)
     if smoother == "ramp":
         z = max(abs(ndtri(tau)), ndtri(0.55))
@@ -259,6 +273,8 @@ def _prepare(
     if r.ndim != 1 or not np.isfinite(r.sum()) or len(r) < 2 or r.min() == r.max():
         raise ValueError("residuals must be a vector of finite numbers that are not all equal.")
     w = np.ones(len(r)) if weights is None else _matrix(weights, "weights", len(r))[:, 0]
-    if w.min() < 0 or w.max() == 0:
-        raise ValueError("weights must not be negative, nor all zero.")
+    if w.min() < 0 or np.count_nonzero(w) < 2:
+        raise ValueError("weights must not be negative, and at least two must be positive.")
+    if n is not None and not is_positive(n):
+        raise ValueError(f"n must be a positive number, not {n!r}.")
     return r, w / w.sum(), n or len(r)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ivqravg.columns import listing
 from ivqravg.design import Array
 from ivqravg.errors import BandwidthWarning, DataWarning, IVQRWarning, WeakInstrumentWarning
 from ivqravg.estimators import Estimate
@@ -70,6 +71,23 @@ def data_doubts(sample: Sample) -> list[Doubt]:
             f"{design.dependent!r} takes only {values} values. The model assumes a continuous "
             "outcome, so estimates may sit on a mass point and standard errors are unreliable."
         )
+    leverage = np.vecdot(sample.x, sample.x) * (
+        1 / sample.size if sample.repeats else sample.weights
+    )
+    if leverage.max() > max(0.3, 10 * leverage.mean()):
+        pull = sample.transform @ sample.x[leverage.argmax()]
+        term = design.terms[np.argmax(pull**2 / np.vecdot(sample.transform, sample.transform))]
+        doubts.append(
+            f"The coefficient on {term!r} rests on three rows or fewer, so its standard error is "
+            "unreliable. Look for a rare category, an outlier or a huge weight."
+        )
+    if (clusters := design.clusters) is not None:
+        columns = zip(design.terms, design.x.T, strict=True)
+        if lone := [term for term, column in columns if not np.ptp(clusters[column != 0])]:
+            doubts.append(
+                f"Clustered standard errors are too small for {listing(lone)}: each is zero in "
+                "all clusters but one."
+            )
     most_moments = 2 * sample.z.shape[1] - 1
     if sample.n_clusters and sample.n_clusters < _FEW_CLUSTERS:
         doubts.append(
@@ -86,7 +104,7 @@ def data_doubts(sample: Sample) -> list[Doubt]:
 
 
 def fit_doubts(sample: Sample, tau: float, estimate: Estimate, smallest: bool) -> list[Doubt]:
-    """What is doubtful about one fit; ``smallest`` if it asked for the smallest bandwidth."""
+    """What is doubtful about one fit; ``smallest`` if no smaller bandwidth was feasible."""
     doubts: list[Doubt] = []
     design, residuals = sample.design, sample.residuals(estimate.beta)
     if (tail := sample.size * min(tau, 1 - tau)) < max(15, 3 * len(estimate.beta)):

@@ -38,11 +38,8 @@ def solve_equations(sample: Sample, tau: float, smoother: str, h: float | None =
     """Follow the solution down from 2SLS to the bandwidth ``h``, or to the smallest feasible."""
     start = two_stage(sample, tau)
     scale = robust_scale(sample.residuals(start), sample.weights)
-    if scale < 1e-10 * sample.spread:
-        raise ValueError(
-            f"The regressors fit {sample.design.dependent!r} exactly, so it has no quantiles to "
-            "estimate. Remove the regressor that determines it."
-        )
+    if h and h > 1e12 * scale:
+        raise ValueError(f"bandwidth={h:g} swamps the data. Its limit is method='2sls'.")
     # Outliers can throw 2SLS far out, and then its residuals overstate the scale.
     unit = min(scale, sample.spread)
     last, insist_above = h or SMALLEST * unit, h or 0.1 * unit
@@ -55,7 +52,7 @@ def solve_equations(sample: Sample, tau: float, smoother: str, h: float | None =
     if root.h == np.inf:
         raise ConvergenceError(
             f"The estimating equations at tau={tau:g} could not be solved at any bandwidth. "
-            "Check the instruments with first_stage(), or try a tau nearer 0.5."
+            "Check the instruments with first_stage(), look for outliers, or try a tau nearer 0.5."
         )
     if h and root.h > h:
         raise ConvergenceError(

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ivqravg.averaging import Dominance, gmm_weight, loss_matrix, risk_matrix, simplex_weights
-from ivqravg.bandwidths import JACOBIAN_RULES, check_tau, local_scale, plugin_bandwidth
+from ivqravg.bandwidths import JACOBIAN_RULES, check_tau, is_positive, local_scale, plugin_bandwidth
 from ivqravg.bootstrap import Resamples, bootstrap
 from ivqravg.design import Array
 from ivqravg.equations import Root, solve_equations, two_stage, widen
 from ivqravg.errors import ConvergenceError
 from ivqravg.gmm import System, search
-from ivqravg.inference import EXACT, Density, density_at_zero, efficient_variances
+from ivqravg.inference import Density, density_at_zero, efficient_variances
 from ivqravg.inverse import Profile
 from ivqravg.plugin import CANDIDATES, anchor_bandwidth, candidates_and_risk
 from ivqravg.quantreg import quantile_regression
@@ -46,21 +46,24 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
 
 
+def as_list(values: Any) -> list[Any]:
+    """Read an argument that takes one value or several."""
+    return list(values) if np.iterable(values) and not isinstance(values, str) else [values]
+
+
 def check_methods(methods: str | Iterable[str] | None) -> tuple[str, ...]:
     if methods is None:  # inverse_qr takes one endogenous regressor only, and is slower
         return tuple(method for method in METHODS if method != "inverse_qr")
-    chosen = (methods,) if isinstance(methods, str) else tuple(dict.fromkeys(methods))
-    for method in chosen or (chosen,):
+    for method in (chosen := as_list(methods)) or [chosen]:
         check_choice("method", method, METHODS)
-    return chosen
+    return tuple(dict.fromkeys(chosen))
 
 
 def check_taus(taus: Any) -> tuple[float, ...]:
     """Distinct quantiles in increasing order, with 0.1 * 3 read as 0.3."""
-    values = list(taus) if np.iterable(taus) and not isinstance(taus, str) else [taus]
-    if not values:
+    if not (values := as_list(taus)):
         raise ValueError("taus is empty; give quantiles such as [0.25, 0.5, 0.75].")
-    return tuple(sorted({float(f"{check_tau(tau):.12g}") for tau in values}))
+    return tuple(sorted({check_tau(float(f"{check_tau(tau):.12g}")) for tau in values}))
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class Options:
         check_count("seed", self.seed, 0)
         h = self.bandwidth
         named = h is None or (isinstance(h, str) and h in ("smallest", "plugin"))
-        if not named and not (isinstance(h, int | float | np.number) and 0 < h < np.inf):
+        if not named and not is_positive(h):
             raise ValueError(
                 f"bandwidth must be 'smallest', 'plugin' or a positive number, not {h!r}."
             )
@@ -237,5 +240,5 @@ class Estimators:
     def _inverse_qr(self) -> Estimate:
         sample = self.sample
         beta, statistic = Profile(sample, self.tau, self.pilot).estimate()
-        system = System(sample, self.tau, "ramp", EXACT * sample.spread, beta)
+        system = System(sample, self.tau, "ramp", sample.rounding, beta)
         return Estimate(beta, system=system, criterion=statistic / sample.size)

@@ -71,8 +71,13 @@ class System:
 
     @property
     def rank(self) -> int:
-        """The number of moments, not counting repeated ones."""
-        return int(np.sum(np.linalg.eigvalsh(self.covariance) > _RIDGE / 10))
+        """The number of moments, not counting extra ones that repeat the others."""
+        q = self.sample.z.shape[1]
+        if not self.extra:
+            return q
+        blocks = self.covariance[:q, :q], self.covariance
+        own, every = (np.sum(np.linalg.eigvalsh(block) > _RIDGE / 10) for block in blocks)
+        return int(q + every - own)
 
     def jacobian(self, density: Array) -> Array:
         """The moments' derivative, given each row's kernel estimate of the density at zero."""

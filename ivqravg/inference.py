@@ -12,8 +12,6 @@ from ivqravg.gmm import System
 from ivqravg.sample import Sample, robust_scale
 from ivqravg.smoothing import smoothed_indicator, smoothing_kernel
 
-EXACT = 1e-6  # residuals within this share of the outcome's scale are zero but for rounding
-
 
 class Test(NamedTuple):
     """A chi-squared test. With no degrees of freedom it cannot reject, and ``pvalue`` is 1."""
@@ -42,8 +40,12 @@ def density_at_zero(
     h = jacobian_bandwidth(residuals, tau, x, z, rule, weights=sample.weights, n=sample.size)
     u = residuals / h
     if rule == "silverman":
-        return Density(0.75 / np.sqrt(5) * np.maximum(1 - u * u / 5, 0) / h, h)
-    return Density(smoothing_kernel(u) / h, h)
+        kernel = 0.75 / np.sqrt(5) * np.maximum(1 - u * u / 5, 0)
+    else:
+        kernel = smoothing_kernel(u)
+    if sample.weights @ kernel > 0:
+        return Density(kernel / h, h)
+    return window_density(sample, residuals, tau, sample.x)  # no residual is near zero
 
 
 def window_density(sample: Sample, residuals: Array, tau: float, x: Array) -> Density:
@@ -71,7 +73,7 @@ def bread(jacobian: Array, root: Array | None = None) -> Array:
     root = np.eye(len(jacobian)) if root is None else root
     left, values, right = np.linalg.svd(root @ jacobian, full_matrices=False)
     # A direction that the data do not pin down gets a huge variance, not a zero or an error.
-    return (right.T / np.maximum(values, 1e-8 * values[0])) @ left.T @ root
+    return (right.T / np.maximum(values, 1e-8 * (values[0] or 1))) @ left.T @ root
 
 
 def wald(values: Array, covariance: Array) -> float:
@@ -129,7 +131,7 @@ def quantile_influence(sample: Sample, beta: Array, tau: float, density: Array) 
 
 def _below(sample: Sample, residuals: Array) -> Array:
     """1{r < 0}, where a residual that is zero but for rounding counts one half."""
-    return np.clip(0.5 - residuals / (2 * EXACT * sample.spread), 0, 1)
+    return np.clip(0.5 - residuals / (2 * sample.rounding), 0, 1)
 
 
 def efficient_variances(system: System, density: Array) -> tuple[Array, Array]:

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import chdtri
 
 from ivqravg import diagnostics, variance
-from ivqravg.bandwidths import check_tau
+from ivqravg.bandwidths import check_tau, is_positive
+from ivqravg.columns import listing
 from ivqravg.design import Design, Encoder, from_arrays
 from ivqravg.diagnostics import Doubt
-from ivqravg.errors import warn
+from ivqravg.errors import DataWarning, warn
 from ivqravg.estimators import METHODS, Estimators, Options, check_choice, check_methods, check_taus
 from ivqravg.formula import from_formula
 from ivqravg.inference import additional_moments_test, chi2_test
@@ -30,16 +31,16 @@ class IVQR:
 
     Parameters
     ----------
-    dependent
+    dependent : array_like
         The outcome.
-    exog
+    exog : array_like or None
         Controls, or None.
-    endog, instruments
+    endog, instruments : array_like or None
         Endogenous regressors, and at least as many excluded instruments. With both None the
         model is plain quantile regression.
-    weights, clusters
+    weights, clusters : array_like or str, optional
         Observation weights and cluster labels: values, or the name of a column.
-    weight_type
+    weight_type : {"frequency", "sampling"}, optional
         ``"frequency"`` if a weight counts identical rows, ``"sampling"`` for survey weights. By
         default a common factor is ignored, whole numbers give the point estimates of repeated
         rows, and standard errors treat each row as one draw, which is safe either way.
@@ -82,8 +83,17 @@ class IVQR:
     ) -> Self:
         """Build a model from a formula such as ``"y ~ x + C(region) + [d ~ z]"``.
 
-        The bracket holds the endogenous regressors and their instruments. A formula is run as
-        Python code, so use only formulas that you trust.
+        Parameters
+        ----------
+        formula : str
+            The bracket holds the endogenous regressors and their instruments. A formula is run
+            as Python code, so use only formulas that you trust.
+        data : DataFrame or dict
+            The columns that it names.
+        weights, clusters : array_like or str, optional
+            As for ``IVQR``.
+        weight_type : str, optional
+            As for ``IVQR``.
         """
         model = cls.__new__(cls)
         model._set_up(*from_formula(formula, data, weights, clusters), weight_type)
@@ -128,31 +138,31 @@ class IVQR:
 
         Parameters
         ----------
-        tau
+        tau : float
             The quantile, strictly between 0 and 1.
-        method
+        method : str
             ``"ivqr"``, ``"see"``, ``"inverse_qr"``, ``"qr"``, ``"2sls"``, ``"agg_qr"``,
             ``"agg_2sls"``, ``"avg_qr"``, ``"avg_2sls"``, ``"avg_bootstrap"`` or ``"avg_plugin"``.
             With no endogenous regressor, ``"ivqr"`` is exact quantile regression.
-        bandwidth
+        bandwidth : float or str, optional
             ``"smallest"``, ``"plugin"``, or a number in the outcome's units. The default is
             ``"plugin"`` for ``see``, a rule of its own for ``avg_plugin``, and ``"smallest"``
             otherwise.
-        smoother
+        smoother : str
             ``"polynomial"``, or Stata's ``"ramp"``.
-        jacobian
+        jacobian : str
             The rule for the Jacobian's bandwidth: ``"local"``, ``"gaussian"``,
             ``"nonparametric"`` or ``"silverman"``. See ``jacobian_bandwidth``. Under ``"local"``,
             standard errors use the residuals between two nearby quantiles instead of a kernel.
-        loss
+        loss : str, list of str or array_like
             Which errors an average tries to make small. ``"endogenous"`` counts each endogenous
             regressor's, times its variance. ``"slopes"``, ``"all"`` and a list of terms count
             theirs equally. A matrix is used as it is.
-        n_bootstrap, seed
+        n_bootstrap, seed : int
             The number of bootstrap draws, and their seed.
-        cov_type
+        cov_type : str
             ``"robust"`` (a sandwich) or ``"bootstrap"``. Both respect the clusters.
-        progress
+        progress : bool
             Show a progress bar once a fit has run for some seconds.
         """
         options = Options(
@@ -166,7 +176,17 @@ class IVQR:
         method: str = "ivqr",
         **options: Any,
     ) -> Process:
-        """Estimate the model at several quantiles, with the ``options`` of ``fit``."""
+        """Estimate the model at several quantiles.
+
+        Parameters
+        ----------
+        taus : sequence of float
+            The quantiles.
+        method : str
+            As for ``fit``.
+        **options
+            The keyword options of ``fit``.
+        """
         return self._process(check_taus(taus), method, Options.of(**options))
 
     def compare(
@@ -174,7 +194,14 @@ class IVQR:
     ) -> pd.DataFrame:
         """Return point estimates, terms by methods, doing shared work once.
 
-        ``methods`` are by default all but ``inverse_qr``; ``options`` are those of ``fit``.
+        Parameters
+        ----------
+        tau : float
+            The quantile.
+        methods : list of str, optional
+            By default all but ``inverse_qr``.
+        **options
+            The keyword options of ``fit``.
         """
         estimators = self._estimators(check_tau(tau), Options.of(**options))
         chosen = {method: self._resolve(method) for method in check_methods(methods)}
@@ -209,6 +236,13 @@ class IVQR:
 
         It holds the slopes that the inverse quantile regression test does not reject
         (Chernozhukov and Hansen 2008). It may be unbounded, in pieces, or empty.
+
+        Parameters
+        ----------
+        tau : float
+            The quantile.
+        level : float
+            The confidence level, such as 0.95.
         """
         check_level(level)
         estimators = self._estimators(check_tau(tau), Options())
@@ -233,11 +267,10 @@ class IVQR:
         return diagnostics.data_doubts(self._inference)
 
     def _doubts(self, estimators: Estimators, method: str) -> list[Doubt]:
-        asked = estimators.options.bandwidth or (
-            "plugin" if method in ("see", "avg_plugin") else "smallest"
-        )
+        estimate, searched = estimators[method], not is_positive(estimators.options.bandwidth)
+        smallest = searched and estimate.h is not None and estimate.h == estimators.smallest.h
         doubts = self._data_doubts + diagnostics.fit_doubts(
-            self._inference, estimators.tau, estimators[method], smallest=asked == "smallest"
+            self._inference, estimators.tau, estimate, smallest
         )
         if self._design.endog and method != "qr":
             doubts += diagnostics.weak_instruments(self._inference, self._first_stage)
@@ -257,7 +290,7 @@ class IVQR:
                 estimators = self._estimators(tau, options)
                 found = self._doubts(estimators, method)
                 results[tau] = self._result(estimators, method, tuple(text for text, _ in found))
-                doubts += found
+                doubts += found + [(t, DataWarning) for t in results[tau].warnings[len(found) :]]
                 advance(1)
         _warn_once(doubts)
         return Process(results)
@@ -273,6 +306,12 @@ class IVQR:
             cov, redrawn = variance.resampled(estimators, inferred, sample)
         else:
             cov, jacobian_h = variance.sandwich(estimators, inferred, sample)
+        cov, vanished = variance.in_own_units(sample, cov)
+        if vanished:
+            warnings += (
+                f"At tau={estimators.tau:g} the data show no sampling variation in "
+                f"{listing(vanished)}, so a rough standard error stands in. Do not rely on it.",
+            )
 
         j_test = moments_test = weights = components = risk = None
         if anchor.system:
@@ -294,7 +333,7 @@ class IVQR:
             dependent=design.dependent,
             endog=design.endog,
             params=pd.Series(sample.original(estimate.beta), terms, name="estimate"),
-            cov=pd.DataFrame(sample.transform @ cov @ sample.transform.T, terms, terms),
+            cov=pd.DataFrame(cov, terms, terms),
             cov_type=options.cov_type,
             nobs=len(design.y),
             n_missing=design.n_missing,

@@ -26,12 +26,19 @@ _STYLES = {
 def style(method: str, **changes: Any) -> dict[str, Any]:
     """Return the colour, marker, line and label of a method, as keywords for ``Axes.plot``.
 
+    Parameters
+    ----------
+    method : str
+        A method of ``IVQR.fit``.
+    **changes
+        Keywords to add or replace.
+
     Examples
     --------
     >>> style("qr", marker="")
     {'color': '#56B4E9', 'marker': '', 'linestyle': '--', 'label': 'qr'}
     """
-    if method not in _STYLES:
+    if str(method) not in _STYLES:
         raise ValueError(f"method must be one of {list(_STYLES)}, not {method!r}.")
     color, marker, linestyle = _STYLES[method]
     return {"color": color, "marker": marker, "linestyle": linestyle, "label": method} | changes
@@ -47,8 +54,8 @@ def plot_coefficients(table: pd.DataFrame, terms: Sequence[str], level: float, a
         size = None if len(terms) == 1 else (3.2 * columns + 0.5, 2.6 * rows + 0.3)
         figure = plt.figure(figsize=size, layout="constrained")
         ax = [figure.add_subplot(rows, columns, k + 1) for k in range(len(terms))]
-    if len(axes := np.ravel(ax)) != len(terms):
-        raise ValueError(f"ax has {len(axes)} panels for the {len(terms)} terms {list(terms)}.")
+    if len(axes := np.ravel(ax)) != len(terms) or not hasattr(axes[0], "plot"):
+        raise ValueError(f"ax must hold one Matplotlib axes for each of the terms {list(terms)}.")
     method = table["method"].iloc[0]
     band = f"{100 * level:g}% interval" + (" of ivqr" if method.startswith("avg") else "")
     for panel, term in zip(axes, terms, strict=True):

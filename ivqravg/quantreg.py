@@ -4,6 +4,7 @@ import numpy as np
 
 from ivqravg.design import Array
 from ivqravg.errors import ConvergenceError
+from ivqravg.sample import robust_scale
 
 _SMALL = 2000  # rows that are quicker to solve outright than to thin
 
@@ -24,6 +25,9 @@ def quantile_regression(
     """
     (batch, n), p = weights.shape, x.shape[1]
     xy = np.column_stack([x, y])
+    # The tolerance is a share of the loss, to which a wild outcome adds a huge constant.
+    if (wild := 100 * robust_scale(y)) and (size := np.abs(y).mean()) > wild:
+        tolerance *= wild / size
     if pilot is not None:
         kept = int(np.sqrt(n * p)) + 20
     elif n > max(_SMALL, 50 * p):
@@ -130,5 +134,6 @@ def _interior_point(xy: Array, weights: Array, tau: float, start: Array, toleran
         parts += dual * d_parts
         beta += dual * d_beta
     raise ConvergenceError(
-        f"Quantile regression did not converge at tau={tau:g}. Are regressors nearly collinear?"
+        f"Quantile regression did not converge at tau={tau:g}. Look for nearly collinear "
+        "regressors, or for a few weights that dwarf the rest."
     )

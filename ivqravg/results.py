@@ -12,7 +12,7 @@ from scipy.special import stdtr, stdtrit
 from ivqravg import tables
 from ivqravg.averaging import Dominance
 from ivqravg.design import Encoder
-from ivqravg.estimators import METHODS, check_choice
+from ivqravg.estimators import METHODS, as_list, check_choice
 from ivqravg.inference import Test
 from ivqravg.plotting import plot_coefficients
 from ivqravg.tables import PathLike, Summary, beside_error
@@ -28,11 +28,23 @@ class _Exportable:
         raise NotImplementedError
 
     def to_latex(self, path: PathLike | None = None) -> str:
-        """Return the tidy table as LaTeX; write it if given a path."""
+        """Return the tidy table as LaTeX; write it if given a path.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write as well.
+        """
         return tables.to_latex(self.tidy(), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
-        """Return the tidy table as CSV; write it if given a path."""
+        """Return the tidy table as CSV; write it if given a path.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write as well.
+        """
         return tables.to_csv(self.tidy(), path)
 
 
@@ -45,27 +57,30 @@ class Result(_Exportable):
 
     Attributes
     ----------
-    params
+    params : Series
         The coefficients, by name.
-    cov
+    cov : DataFrame
         Their covariance matrix.
-    nobs, n_missing, n_clusters
+    nobs, n_missing, n_clusters : int
         Rows used, rows dropped for a missing value, and clusters.
-    bandwidth, jacobian_bandwidth
+    bandwidth, jacobian_bandwidth : float
         The smoothing of the moments, and that of the Jacobian in the standard errors (under
         ``jacobian="local"``, the width of its window), in the outcome's units.
-    j_test
+    j_test : named tuple (stat, df, pvalue)
         The GMM criterion as a test of the overidentifying moments.
-    averaging_weights, components
-        An average's weights, and the estimates that they mix (terms by components).
-    risk
+    averaging_weights : Series
+        An average's weights.
+    components : DataFrame
+        The estimates that they mix, terms by components.
+    risk : DataFrame
         The matrix Q whose w'Qw the bootstrap or the plug-in weights minimise.
-    dominance, additional_moments_test
-        For a GMM average: the condition for never losing to IVQR, and a test of the extra
-        moments. Rejection points to endogeneity (QR moments) or heterogeneity (2SLS moments).
-    n_redrawn
+    dominance : named tuple (holds, trace, largest_eigenvalue)
+        For a GMM average, the condition for never losing to IVQR.
+    additional_moments_test : named tuple (stat, df, pvalue)
+        Rejection points to endogeneity (QR moments) or heterogeneity (2SLS moments).
+    n_redrawn : int
         Singular bootstrap resamples that were drawn again.
-    warnings
+    warnings : tuple of str
         The warnings that the fit gave.
     """
 
@@ -113,14 +128,26 @@ class Result(_Exportable):
         return (2 * stdtr(self._df, -(self._centre / self.std_errors).abs())).rename("p_value")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Return ``lower`` and ``upper`` limits: normal, or t with G - 1 degrees for G clusters."""
+        """Return ``lower`` and ``upper`` limits: normal, or t with G - 1 degrees for G clusters.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+        """
         check_level(level)
         reach = stdtrit(self._df, (1 + level) / 2) * self.std_errors.to_numpy()
         limits = self._centre.to_numpy()[:, None] + reach[:, None] * [-1, 1]
         return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row for each term: estimate, standard error, interval and p-value."""
+        """Return a row for each term: estimate, standard error, interval and p-value.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+        """
         parts = [self.params, self.std_errors, self.conf_int(level), self.pvalues]
         table = pd.concat(parts, axis=1).reset_index(names="term")
         table.insert(0, "tau", self.tau)
@@ -128,12 +155,24 @@ class Result(_Exportable):
         return table
 
     def predict(self, new_data: Any) -> pd.Series:
-        """Return the outcome's tau-quantile if the regressors were set as in ``new_data``."""
+        """Return the outcome's tau-quantile if the regressors were set as in ``new_data``.
+
+        Parameters
+        ----------
+        new_data : DataFrame, dict or array_like
+            The regressors: by name, or in order if the model was built from arrays.
+        """
         x = self._encode(new_data)
         return pd.Series(x.to_numpy() @ self.params.to_numpy(), x.index, name=self.tau)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Return a report, which prints as text and shows as HTML in Jupyter."""
+        """Return a report, which prints as text and shows as HTML in Jupyter.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+        """
         rows = self.tidy(level).set_index("term").rename_axis(None)
         table = pd.DataFrame(
             {
@@ -224,14 +263,25 @@ class Process(_Exportable):
         return None if self._first.averaging_weights is None else self._stack("averaging_weights")
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """Return a row for each quantile and term."""
+        """Return a row for each quantile and term.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+        """
         return pd.concat([fit.tidy(level) for fit in self.results.values()], ignore_index=True)
 
     def predict(self, new_data: Any, rearrange: bool = False) -> pd.DataFrame:
         """Return a column of predictions for each quantile.
 
-        Lines fitted one by one can cross. ``rearrange`` sorts each row, which mends that and
-        never moves it further from the truth (Chernozhukov, Fernández-Val and Galichon 2010).
+        Parameters
+        ----------
+        new_data : DataFrame, dict or array_like
+            The regressors: by name, or in order if the model was built from arrays.
+        rearrange : bool
+            Lines fitted one by one can cross. This sorts each row, which mends that and never
+            moves it further from the truth (Chernozhukov, Fernández-Val and Galichon 2010).
         """
         x, params = self._first._encode(new_data), self.params
         quantiles = x.to_numpy() @ params.to_numpy().T
@@ -242,10 +292,17 @@ class Process(_Exportable):
     ) -> Any:
         """Plot coefficients against tau with pointwise bands, and return the figure.
 
-        ``terms`` are by default the endogenous regressors. ``ax`` takes an axes for each.
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default the endogenous regressors.
+        level : float
+            The confidence level, such as 0.95.
+        ax : Axes or list of Axes, optional
+            Where to draw, one for each term.
         """
         known = list(self._first.params.index)
-        chosen = [terms] if isinstance(terms, str) else list([] if terms is None else terms)
+        chosen = [] if terms is None else as_list(terms)
         for term in chosen:
             check_choice("A term", term, known)
         return plot_coefficients(self.tidy(level), chosen or self._first.endog or known, level, ax)
@@ -260,10 +317,12 @@ class ConfidenceSet:
 
     Attributes
     ----------
-    intervals
+    intervals : tuple of (float, float)
         Pairs (lower, upper). There may be several, or none, and an end may be infinite.
-    wald, critical_value
-        The statistic at each slope that was tried, and the limit that it must not pass.
+    wald : Series
+        The statistic at each slope that was tried.
+    critical_value : float
+        The limit that it must not pass.
     """
 
     term: str

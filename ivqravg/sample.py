@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ivqravg.columns import listing
 from ivqravg.design import Array, Design
 
 NORMAL_IQR = 1.349
@@ -38,6 +39,17 @@ class Sample:
     def spread(self) -> float:
         """The outcome's robust scale."""
         return robust_scale(self.y, self.weights)
+
+    @cached_property
+    def noise(self) -> float:
+        """The scale of what the regressors leave unexplained, roughly."""
+        residuals = self.residuals((self.weights * self.y) @ self.x)
+        return min(self.spread, float(np.sqrt(self.weights @ residuals**2)))
+
+    @property
+    def rounding(self) -> float:
+        """A residual this small is zero but for rounding."""
+        return min(1e-6 * self.spread, 1e-3 * self.noise)
 
     @cached_property
     def first_stage(self) -> Array:
@@ -86,6 +98,11 @@ class Sample:
 
 def whiten(design: Design, weight_type: str | None = None) -> Sample:
     """Build the sample of a design."""
+    blocks = (design.y[:, None], design.x[:, 1:], design.z[:, len(design.exog) :])
+    ranges = np.concatenate([block.max(axis=0) / 2 - block.min(axis=0) / 2 for block in blocks])
+    names = (design.dependent, *design.terms[1:], *design.instruments)
+    if extreme := [name for name, r in zip(names, ranges, strict=True) if not 1e-30 < r < 1e30]:
+        raise ValueError(f"Rescale {listing(extreme)}: its range is beyond 1e30 or below 1e-30.")
     raw = np.ones(len(design.y)) if design.weights is None else design.weights
     weights = raw / raw.max()
     weights /= weights.sum()
@@ -93,7 +110,13 @@ def whiten(design: Design, weight_type: str | None = None) -> Sample:
     z = orthonormal(design.z, weights)[0] if design.endog else x
     origin = float(quantile(design.y, 0.5, weights))
     repeats = None if design.weights is None else _repeats(raw, weight_type)
-    return Sample(design, design.y - origin, x, z, weights, repeats, transform, origin)
+    sample = Sample(design, design.y - origin, x, z, weights, repeats, transform, origin)
+    if sample.noise < 1e-10 * sample.spread:
+        raise ValueError(
+            f"The regressors fit {design.dependent!r} exactly, so it has no quantiles to "
+            "estimate. Remove the regressor that determines it."
+        )
+    return sample
 
 
 def _repeats(weights: Array, weight_type: str | None) -> int | None:
@@ -145,6 +168,7 @@ def standard_deviation(values: Array, weights: Array | None = None) -> float:
 
 def robust_scale(values: Array, weights: Array | None = None) -> float:
     """IQR/1.349, or the standard deviation if a mass point fills the middle half."""
-    lower, upper = quantile(values, [0.25, 0.75], weights)
-    scale, sd = float(upper - lower) / NORMAL_IQR, standard_deviation(values, weights)
-    return scale if scale > 1e-6 * sd else sd
+    low, lower, upper, high = quantile(values, [0.1, 0.25, 0.75, 0.9], weights)
+    if upper - lower > 1e-6 * (high - low):  # not judged by the sd, which one outlier can inflate
+        return float(upper - lower) / NORMAL_IQR
+    return standard_deviation(values, weights)

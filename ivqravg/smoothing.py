@@ -25,7 +25,7 @@ SMOOTHERS: dict[str, Smoother] = {"polynomial": _polynomial, "ramp": _ramp}
 
 
 def _evaluate(u: ArrayLike, smoother: str) -> tuple[Array, Array]:
-    if smoother not in SMOOTHERS:
+    if str(smoother) not in SMOOTHERS:
         raise ValueError(f"smoother must be one of {list(SMOOTHERS)}, not {smoother!r}.")
     points = np.asarray(u, dtype=float)
     indicator, kernel = SMOOTHERS[smoother](np.clip(points, -1, 1))
@@ -37,6 +37,13 @@ def smoothed_indicator(u: ArrayLike, smoother: str = "polynomial") -> Array:
 
     Between them, ``"ramp"`` is :math:`(1 + u)/2` and ``"polynomial"`` is
     :math:`1/2 + (105/64)(u - 5u^3/3 + 7u^5/5 - 3u^7/7)` (Kaplan and Sun 2017).
+
+    Parameters
+    ----------
+    u : array_like
+        The points.
+    smoother : str
+        ``"polynomial"`` or ``"ramp"``.
 
     Examples
     --------
@@ -50,6 +57,13 @@ def smoothing_kernel(u: ArrayLike, smoother: str = "polynomial") -> Array:
     """Return :math:`K(u) = G'(u)`.
 
     The polynomial's is a fourth-order kernel, so it is negative in places.
+
+    Parameters
+    ----------
+    u : array_like
+        The points.
+    smoother : str
+        ``"polynomial"`` or ``"ramp"``.
 
     Examples
     --------

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivqravg.estimators import check_count
+
 PathLike = str | os.PathLike[str]
 
 _LATEX = str.maketrans(
@@ -56,8 +58,13 @@ def beside_error(value: float, std_error: float) -> str:
     return f"{value:z.{max(decimals, 0)}f}"
 
 
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    """Move the row labels into columns, unless they only count the rows."""
+def _flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """Give a table one header row, and move its row labels into columns unless they only count."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise ValueError("table must be a DataFrame or a Series, such as a result's tidy().")
+    table = pd.DataFrame(table)
+    if table.columns.nlevels > 1:
+        table = table.set_axis([" ".join(map(str, name)).strip() for name in table.columns], axis=1)
     if table.index.names == [None] and pd.api.types.is_integer_dtype(table.index):
         return table
     names = [name or "" for name in table.index.names]
@@ -70,8 +77,17 @@ def _write(text: str, path: PathLike | None) -> str:
     return text
 
 
-def to_latex(table: pd.DataFrame, path: PathLike | None = None, digits: int = 4) -> str:
+def to_latex(table: pd.DataFrame | pd.Series, path: PathLike | None = None, digits: int = 4) -> str:
     r"""Return a DataFrame as a LaTeX ``tabular`` for the booktabs package; write it if asked.
+
+    Parameters
+    ----------
+    table : DataFrame or Series
+        Such as the table of ``compare`` or ``tidy``.
+    path : str or Path, optional
+        A file to write as well.
+    digits : int
+        Significant digits.
 
     Examples
     --------
@@ -94,6 +110,7 @@ def to_latex(table: pd.DataFrame, path: PathLike | None = None, digits: int = 4)
         mantissa, _, power = text.replace("inf", r"\infty").partition("e")
         return f"${mantissa} \\times 10^{{{int(power)}}}$" if power else f"${mantissa}$"
 
+    check_count("digits", digits, 1)
     flat = _flat(table)
     align = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in flat.dtypes)
     header, *rows = (
@@ -103,10 +120,17 @@ def to_latex(table: pd.DataFrame, path: PathLike | None = None, digits: int = 4)
     return _write("\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""]), path)
 
 
-def to_csv(table: pd.DataFrame, path: PathLike | None = None) -> str:
+def to_csv(table: pd.DataFrame | pd.Series, path: PathLike | None = None) -> str:
     """Return a DataFrame as CSV at full precision; write it if asked.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Parameters
+    ----------
+    table : DataFrame or Series
+        Such as the table of ``compare`` or ``tidy``.
+    path : str or Path, optional
+        A file to write as well.
 
     Examples
     --------

@@ -53,6 +53,19 @@ def sandwich(estimators: Estimators, method: str, sample: Sample) -> tuple[Array
     return sample.covariance(influence) / sample.size, h
 
 
+def in_own_units(sample: Sample, covariance: Array) -> tuple[Array, list[str]]:
+    """Convert a covariance to the user's units, and name the terms whose variance vanished.
+
+    That happens on a mass point, or where each cluster fits itself. Zero would claim certainty,
+    so those terms get the variance that least squares would have with independent errors.
+    """
+    converted = sample.transform @ covariance @ sample.transform.T
+    rough = sample.noise**2 / sample.size * np.vecdot(sample.transform, sample.transform)
+    vanished = np.flatnonzero(converted.diagonal() < 1e-6 * rough)
+    converted[vanished, vanished] = rough[vanished]
+    return converted, [sample.design.terms[j] for j in vanished]
+
+
 def resampled(estimators: Estimators, method: str, sample: Sample) -> tuple[Array, int]:
     """Return the bootstrap covariance, and the number of singular resamples drawn again."""
     # Inverse QR has the conservative estimator's large-sample law, and is far slower to refit.
