@@ -56,8 +56,9 @@ def weak_instruments(sample: Sample, stage: FirstStage) -> list[Doubt]:
     if f_stats[weakest] >= WEAK_F:
         return []
     cure = " Use robust_conf_set()." if len(stage.tests) == 1 else ""
+    shown = min(f_stats[weakest], WEAK_F - 0.1)  # or 9.96 would read "10.0, below 10"
     message = (
-        f"Weak instruments: the first-stage F for {names[weakest]} is {f_stats[weakest]:.1f}, "
+        f"Weak instruments: the first-stage F for {names[weakest]} is {shown:.1f}, "
         f"below {WEAK_F}, so estimates and intervals may mislead.{cure}"
     )
     return [(message, WeakInstrumentWarning)]

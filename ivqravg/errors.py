@@ -34,7 +34,8 @@ def warn(message: str, category: type[IVQRWarning]) -> None:
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "functools"
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

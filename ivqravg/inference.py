@@ -82,19 +82,39 @@ def wald(values: Array, covariance: Array) -> float:
     return float(values @ np.linalg.solve(covariance + ridge * np.eye(len(values)), values))
 
 
+def kernel_jacobian(sample: Sample, z: Array, x: Array, density: Array) -> Array:
+    return z.T @ (x * (sample.weights * density)[:, None])
+
+
+def shrunk_jacobian(sample: Sample, density: Array) -> Array:
+    """The IVQR moments' Jacobian, with the noise taken out of its first-stage block.
+
+    Only the rows near the fit enter a Jacobian, and with many instruments its noise would pass
+    for strength. So we shrink, as James and Stein would, towards the first stage of all the rows.
+    """
+    k, mean = sample.n_exog, sample.weights @ density
+    jacobian = kernel_jacobian(sample, sample.z, sample.x, density)
+    gap = jacobian[k:, k:] - mean * sample.first_stage[k:, k:]
+    if gap.size > 2 and (observed := np.sum(gap**2)):
+        z, x = sample.z[:, k:], sample.x[:, k:]
+        squares = sample.weights * (1 / sample.repeats if sample.repeats else sample.weights)
+        noise = squares @ ((density - mean) ** 2 * np.vecdot(z, z) * np.vecdot(x, x))
+        jacobian[k:, k:] -= gap * min(1, (1 - 2 / gap.size) * noise / observed)
+    return jacobian
+
+
 def quantile_sandwich(
     sample: Sample,
     residuals: Array,
     tau: float,
-    x: Array,
     z: Array,
-    density: Array,
+    jacobian: Array,
     root: Array | None = None,
     *,
     clustered: bool = True,
 ) -> Array:
     """The covariance of an estimate from the unsmoothed moments z (1{r < 0} - tau)."""
-    response = z @ bread(z.T @ (x * (sample.weights * density)[:, None]), root).T
+    response = z @ bread(jacobian, root).T
     if clustered and sample.n_clusters:
         signs = _below(sample, residuals) - tau
         return sample.covariance(response * signs[:, None]) / sample.size
@@ -125,7 +145,7 @@ def two_stage_influence(sample: Sample, beta: Array, tau: float, density: Array)
 
 def quantile_influence(sample: Sample, beta: Array, tau: float, density: Array) -> Array:
     """Each row's influence on the quantile regression estimate."""
-    response = sample.x @ bread(sample.x.T @ (sample.x * (sample.weights * density)[:, None]))
+    response = sample.x @ bread(kernel_jacobian(sample, sample.x, sample.x, density))
     return response * (tau - _below(sample, sample.residuals(beta)))[:, None]
 
 

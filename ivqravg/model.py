@@ -110,7 +110,7 @@ class IVQR:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The coefficients' names: the intercept, the controls, the endogenous regressors."""
+        """The names of the intercept, the controls and the endogenous regressors, in order."""
         return self._design.terms
 
     def __repr__(self) -> str:
@@ -348,7 +348,7 @@ class IVQR:
             additional_moments_test=moments_test,
             n_redrawn=redrawn,
             warnings=warnings,
-            _centre=pd.Series(sample.original(anchor.beta), terms),
+            _centre=sample.original(anchor.beta),
             _weights_note=self._weights_note(),
             _encode=self._encode,
         )

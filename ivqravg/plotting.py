@@ -70,6 +70,8 @@ def plot_coefficients(table: pd.DataFrame, terms: Sequence[str], level: float, a
             lw=0,
             label=band,
         )
+        if len(own) == 1:  # a band needs two quantiles
+            panel.vlines(own["tau"], own["lower"], own["upper"], color=line["color"])
         panel.set_xlabel("Quantile τ")
         panel.set_ylabel(f"Coefficient on {term}", parse_math=False, usetex=False, wrap=False)
     axes[0].legend()

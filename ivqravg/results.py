@@ -11,7 +11,7 @@ from scipy.special import stdtr, stdtrit
 
 from ivqravg import tables
 from ivqravg.averaging import Dominance
-from ivqravg.design import Encoder
+from ivqravg.design import Array, Encoder
 from ivqravg.estimators import METHODS, as_list, check_choice
 from ivqravg.inference import Test
 from ivqravg.plotting import plot_coefficients
@@ -104,7 +104,7 @@ class Result(_Exportable):
     additional_moments_test: Test | None
     n_redrawn: int | None
     warnings: tuple[str, ...]
-    _centre: pd.Series  # of the intervals
+    _centre: Array  # of the intervals
     _weights_note: str
     _encode: Encoder
 
@@ -137,7 +137,7 @@ class Result(_Exportable):
         """
         check_level(level)
         reach = stdtrit(self._df, (1 + level) / 2) * self.std_errors.to_numpy()
-        limits = self._centre.to_numpy()[:, None] + reach[:, None] * [-1, 1]
+        limits = self._centre[:, None] + reach[:, None] * [-1, 1]
         return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -215,7 +215,7 @@ class Result(_Exportable):
             notes.append(f"Test of the additional moments (no {cause}): {test}.")
         if self.dominance:
             verdict = "holds" if self.dominance.holds else "does not hold"
-            notes.append(f"The sufficient condition for uniform dominance over ivqr {verdict}.")
+            notes.append(f"As estimated, the sufficient condition for dominating ivqr {verdict}.")
         if self.method in ("qr", "agg_qr", "2sls", "agg_2sls") and self.endog:
             notes.append(f"This estimates the quantile effect only if there is no {cause}.")
         if self.n_redrawn:

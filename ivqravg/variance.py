@@ -15,7 +15,9 @@ from ivqravg.estimators import Estimators
 from ivqravg.inference import (
     bread,
     density_at_zero,
+    kernel_jacobian,
     quantile_sandwich,
+    shrunk_jacobian,
     smoothed_influence,
     two_stage_influence,
     window_density,
@@ -49,7 +51,11 @@ def sandwich(estimators: Estimators, method: str, sample: Sample) -> tuple[Array
         solution = Root(beta, estimate.h)
         influence = smoothed_influence(sample, solution, tau, options.smoother, instruments, root)
     else:
-        return quantile_sandwich(sample, residuals, tau, sample.x, instruments, density, root), h
+        if options.jacobian == "local" and system and not system.extra:
+            jacobian = shrunk_jacobian(sample, density)
+        else:
+            jacobian = kernel_jacobian(sample, instruments, sample.x, density)
+        return quantile_sandwich(sample, residuals, tau, instruments, jacobian, root), h
     return sample.covariance(influence) / sample.size, h
 
 

@@ -74,3 +74,9 @@ def test_a_process_gives_each_warning_once(sample):
     with pytest.warns(DataWarning) as caught:
         IVQR(sample.y, sample.w, None, None, clusters=sample.row % 5).fit_process([0.4, 0.6])
     assert len(caught) == 1
+
+
+def test_a_warning_reaches_code_that_has_no_module():
+    y, d, z = np.random.default_rng(0).normal(size=(3, 100))
+    with pytest.warns(WeakInstrumentWarning):
+        exec("model.first_stage()", {"model": IVQR(y, None, d, z)})

@@ -72,3 +72,15 @@ def test_errors_shrink_with_the_noise_in_a_nearly_exact_fit(sample):
         return model.fit(0.5, "2sls").std_errors / noise
 
     assert_allclose(errors(1e-7), errors(1), rtol=0.02)
+
+
+def test_many_instruments_do_not_shrink_the_standard_error():
+    n, q, strength = 5000, 30, 0.05
+    found = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        z, (u, v) = rng.normal(size=(n, q)), rng.normal(size=(2, n))
+        d = strength * z.sum(axis=1) + v
+        found.append(IVQR(d + u, None, d, z).fit(0.1).std_errors["endog"])
+    asymptotic = 0.3 / norm.pdf(norm.ppf(0.1)) / np.sqrt(n * q * strength**2)
+    assert np.median(found) == pytest.approx(asymptotic, rel=0.12)

@@ -3,8 +3,9 @@
 from ivqravg.simulation.engine import replication, simulate
 from ivqravg.simulation.grids import grid, study
 from ivqravg.simulation.models import DGP, Model1, Model2, Model3, Skewed
+from ivqravg.simulation.paper import agreement, beside_published, bounds, paper_table, published
 from ivqravg.simulation.risk import Simulation, robust_rmse
-from ivqravg.simulation.summaries import bounds, published, stored
+from ivqravg.simulation.summaries import stored
 
 __all__ = [
     "DGP",
@@ -13,8 +14,11 @@ __all__ = [
     "Model3",
     "Simulation",
     "Skewed",
+    "agreement",
+    "beside_published",
     "bounds",
     "grid",
+    "paper_table",
     "published",
     "replication",
     "robust_rmse",

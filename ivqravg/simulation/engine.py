@@ -51,7 +51,7 @@ def simulate(
     """Fit each method at each quantile to replications of each design.
 
     Results do not depend on the number of workers, nor on the other methods, quantiles and
-    designs. Inside ``joblib.parallel_config(backend="dask")`` it runs on a Dask cluster.
+    designs. Under joblib's ``"dask"`` backend the same call runs on a Dask cluster.
 
     Parameters
     ----------

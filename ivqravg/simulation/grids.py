@@ -6,7 +6,9 @@ from typing import Any
 from ivqravg.estimators import check_choice
 from ivqravg.simulation.models import DGP, Model1, Model2, Model3, Skewed
 
-STUDIES = ("model1", "model2", "model3", "coverage", "consistency")
+STUDIES = ("model1", "model2", "model3", "worst_cells", "consistency", "coverage")
+
+SLICES = {"c0": (0, 0.2, 0.4), "hetero": (0, 0.5, 1)}  # of model 3: what is held fixed, and where
 
 _TENTHS = [k / 10 for k in range(11)]
 _C0 = [k / 20 for k in range(9)]
@@ -47,7 +49,7 @@ def grid(name: str, **fields: Any) -> list[DGP]:
     return [
         Model3(c0, hetero, **fields)
         for c0, hetero in product(_C0, _TENTHS)
-        if name == "model3_full" or c0 in (0, 0.2, 0.4) or hetero in (0, 0.5, 1)
+        if name == "model3_full" or c0 in SLICES["c0"] or hetero in SLICES["hetero"]
     ]
 
 
@@ -58,7 +60,8 @@ def study(name: str, **changes: Any) -> dict[str, Any]:
     ----------
     name : str
         ``"model1"``, ``"model2"`` or ``"model3"`` for every cell that the paper publishes, with
-        its settings; ``"coverage"`` for 95% intervals; ``"consistency"`` for growing samples.
+        its settings; ``"worst_cells"`` and ``"consistency"`` for further checks of
+        ``avg_plugin``; ``"coverage"`` for 95% intervals.
     **changes
         Arguments to replace, such as ``n_reps=20``.
 
@@ -82,6 +85,14 @@ def study(name: str, **changes: Any) -> dict[str, Any]:
             "n_reps": 1000,
             "intervals": True,
         }
+    elif name == "worst_cells":  # a new seed, since the first one chose these cells
+        settings = {
+            "designs": [grid("model1")[number - 1] for number in (4, 7, 13)],
+            "taus": (0.4, 0.6),
+            "methods": ("ivqr", "see", "avg_plugin"),
+            "n_reps": 4000,
+            "seed": 1,
+        }
     elif name == "consistency":
         settings = {
             "designs": [Skewed(n=n) for n in (300, 3000, 30_000)],
@@ -98,4 +109,4 @@ def study(name: str, **changes: Any) -> dict[str, Any]:
             "jacobian": "nonparametric" if name == "model1" else "gaussian",
             "loss": "slopes",
         }
-    return settings | {"seed": 0} | changes
+    return {"seed": 0} | settings | changes

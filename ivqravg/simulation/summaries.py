@@ -1,7 +1,7 @@
-"""Summary tables on disk: those of our stored studies, and the ones that the paper publishes.
+"""A finished study's summary tables on disk. Ours are in the folder ``results``.
 
 A study is ``<name>.json`` (format version, seed, settings and run time) beside one CSV file for
-each table, ``<name>_<table>.csv``. The published tables are from Liu (2024).
+each table, ``<name>_<table>.csv``.
 """
 
 import json
@@ -14,8 +14,6 @@ import pandas as pd
 from ivqravg.estimators import check_choice
 from ivqravg.simulation.risk import Simulation
 from ivqravg.simulation.store import FORMAT_VERSION, canonical, check_version
-
-_HERE = Path(__file__).parent
 
 
 def write_summaries(run: Simulation, name: str, folder: Path) -> None:
@@ -58,7 +56,7 @@ def stored(
     >>> stored("model1").attrs["n_reps"]
     400
     """
-    where = _HERE / "results" if folder is None else Path(folder)
+    where = Path(__file__).with_name("results") if folder is None else Path(folder)
     if not (file := where / f"{name}.json").is_file():
         found = sorted(path.stem for path in where.glob("*.json"))
         raise ValueError(f"There is no study named {name!r} in {where}; it holds {found}.")
@@ -68,45 +66,3 @@ def stored(
     result = pd.read_csv(where / f"{name}_{table}.csv")
     result.attrs = about
     return result
-
-
-def published(name: str) -> pd.DataFrame:
-    """Return the results that Liu (2024) publishes, with the column names of our tables.
-
-    ``"model1"`` and ``"model2"`` have the ``relative`` rRMSE of each cell, and ``"model1"`` also
-    IVQR's absolute ``rrmse``. ``"model3"`` has only the table of ``bounds``. Cells that the paper
-    misprints are left out.
-
-    Examples
-    --------
-    >>> published("model2").query("tau == 0.5 and method == 'qr'").iloc[0].tolist()[:4]
-    ['gaussian', 0.5, 0.0, 'qr']
-    """
-    check_choice("name", name, ("model1", "model2", "model3"))
-    if name == "model3":
-        table = pd.read_csv(_HERE / "published" / "model3_bounds.csv")
-        return table.rename(columns={"estimator": "method"})
-    table = pd.read_csv(_HERE / "published" / f"{name}.csv").rename(columns={"dgp": "design"})
-    keys = ["design", "tau"] if name == "model1" else ["error", "tau", "c0"]
-    long = table.melt(keys, var_name="method", value_name="relative").dropna()
-    if name == "model1":
-        absolute = long["method"] == "ivqr_abs"
-        long["rrmse"] = long["relative"].where(absolute)
-        long.loc[absolute, ["method", "relative"]] = ["ivqr", 1.0]
-    return long.reset_index(drop=True)
-
-
-def bounds(summary: pd.DataFrame) -> pd.DataFrame:
-    """Return the least and greatest relative rRMSE along each of model 3's published slices.
-
-    A slice holds the parameter ``fixed`` at a ``level`` and varies the other one.
-    """
-    if not {"c0", "hetero", "relative"} <= set(summary.columns):
-        raise ValueError("bounds() needs the summary of a run of model 3.")
-    slices = {"c0": (0, 0.2, 0.4), "hetero": (0, 0.5, 1)}
-    rows = pd.concat(
-        summary.assign(fixed=fixed, level=summary[fixed])[summary[fixed].isin(levels)]
-        for fixed, levels in slices.items()
-    )
-    grouped = rows.groupby(["tau", "fixed", "level", "method"], sort=False)["relative"]
-    return grouped.agg(lower="min", upper="max").reset_index()
