@@ -1,5 +1,6 @@
 """The first stage against linearmodels, and each warning on data that deserve it."""
 
+import numpy as np
 import pytest
 from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
