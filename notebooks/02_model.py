@@ -19,11 +19,10 @@
 # A training programme raises average earnings. Does it help those who would have earned little, or
 # those who would have done well anyway? A mean cannot say. Quantiles can.
 #
-# Two things stand in the way. The effect differs from person to person, and people choose whether
-# to train. Quantile regression (QR) copes with the first, and two-stage least squares (2SLS) with
-# the second. This chapter builds the model that copes with both: instrumental variables quantile
-# regression, or IVQR. It assumes that you know least squares and instruments, and nothing about
-# quantiles.
+# Two things stand in the way. The effect differs from person to person, which is **heterogeneity**.
+# And people choose whether to train, which is **endogeneity**. Quantile regression (QR) copes with
+# the first, and two-stage least squares (2SLS) with the second. This chapter builds the model that
+# copes with both: instrumental variables quantile regression, or IVQR.
 
 # %% tags=["parameters"]
 n = 10000  # people in the training experiment
@@ -182,8 +181,8 @@ print(f"share of points below the line: {np.mean(pay < X @ by_hand - 1e-6):.2f} 
 # Y = \beta_0(U) + \beta_D(U)\,D, \qquad \beta_0(u) = 20 + 5\,\Phi^{-1}(u),
 # $$
 #
-# and the effect of training, $\beta_D(u)$, averages 4 and rises with $u$. In SciPy, $\Phi$ is
-# `ndtr` and $\Phi^{-1}$ is `ndtri`.
+# and the effect of training, $\beta_D(u)$, averages 4 and rises linearly with $u$. In SciPy, $\Phi$
+# is `ndtr` and $\Phi^{-1}$ is `ndtri`.
 
 
 # %%
@@ -227,7 +226,8 @@ plt.show()
 
 # %% [markdown]
 # Monotonicity restricts the sum $x'\beta(u)$, not each coefficient. The effect of training may fall
-# with rank, so long as it does not fall faster than the baseline rises.
+# with rank, so long as it does not fall faster than the baseline rises. (This is not the
+# monotonicity of the local average treatment effect, which is about who takes up an offer.)
 #
 # ### What is assumed about ranks
 #
@@ -381,7 +381,7 @@ print(f"slope     {slope:4.1f} (truth {effect(tau):.1f})")
 # %% [markdown]
 # ### With the library
 #
-# In a formula, square brackets hold the endogenous regressors and their instruments.
+# As in {doc}`01_quick_start`, the bracket holds the endogenous regressor and then its instrument.
 
 # %%
 model = IVQR.from_formula("earnings ~ [trained ~ offer]", data)
@@ -394,8 +394,9 @@ print(f"standard error {fit.std_errors['trained']:.2f}")
 
 # %% [markdown]
 # They need not agree to the last digit. A share jumps as the line passes each point, so in a sample
-# the conditions pin the coefficients down only to a short interval. Now take every decile. The
-# table shows every other one.
+# the conditions pin the coefficients down only to a short interval.
+#
+# Now we fit all three estimators at every decile. The table shows every other one.
 
 # %%
 deciles = np.linspace(0.1, 0.9, 9)
@@ -530,7 +531,8 @@ print(f"true effect at the median: {effect(0.5):.1f}")
 for name, accepts in {"(a) on ability": ability > 0, "(b) on the gain": u_1 > u_0}.items():
     trained = offer & accepts
     earnings = np.where(trained, baseline(u_1) + effect(u_1), baseline(u_0))
-    row = IVQR(earnings, None, trained, offer).fit(0.5).tidy().iloc[-1]
+    sample = {"earnings": earnings, "trained": trained, "offer": offer}
+    row = IVQR.from_formula("earnings ~ [trained ~ offer]", sample).fit(0.5).tidy().iloc[-1]
     print(f"selection {name}: {row.estimate:.1f} (standard error {row.std_error:.1f})")
 
 # %% [markdown]

@@ -17,12 +17,12 @@
 # %% [markdown]
 # # Computing IVQR
 #
-# {doc}`02_model` ended with a set of moment conditions. For linear IV, the step from conditions to
+# The last chapter ended with a set of moment conditions. For linear IV, the step from conditions to
 # estimates is one matrix inverse. For IVQR there is no formula, and an ordinary optimiser does not
 # even leave its starting point. Why not, and what works instead?
 #
 # The answer is to smooth. We write the solver in a dozen lines, watch the estimate travel from 2SLS
-# to IVQR as the smoothing is removed, and then use spare instruments by two-step GMM.
+# to IVQR as the smoothing is removed, and then put spare instruments to use.
 
 # %% tags=["parameters"]
 n = 1000  # observations
@@ -58,7 +58,8 @@ rng = np.random.default_rng(seed)
 #
 # with $\Phi$ the standard normal distribution function, `ndtr` in the code. The true slope at
 # quantile $\tau$ is $1 + 2\tau$. As before, $X$ holds a constant and $D$, and $Z$ a constant and
-# the instruments.
+# the instruments. Given arrays, `IVQR` takes the outcome, the controls (here none), the endogenous
+# regressors and the excluded instruments.
 
 
 # %%
@@ -128,9 +129,9 @@ print(f"success: {stuck.success}, steps taken: {stuck.nit}, answer: {stuck.x.rou
 #
 # ## Smoothing
 #
-# Replace the jump by a slope. Let $G(u)$ be 0 for $u \le -1$ and 1 for $u \ge 1$, and continuous in
-# between. With the residual $r_i = Y_i - X_i'\beta$ and a **bandwidth** $h > 0$, the smoothed
-# moments of {cite:t}`kaplan2017` are
+# Replace the jump by a gradual rise. Let $G(u)$ be 0 for $u \le -1$ and 1 for $u \ge 1$, and
+# continuous in between. With the residual $r_i = Y_i - X_i'\beta$ and a **bandwidth** $h > 0$, the
+# smoothed moments of {cite:t}`kaplan2017` are
 #
 # $$
 # m(\beta) = \frac1n \sum_{i=1}^n Z_i\,\bigl(G(-r_i/h) - \tau\bigr).
@@ -181,7 +182,7 @@ plt.show()
 # $$ (eq-computing-jacobian)
 #
 # with $\hat X_i$ in the place of $Z_i$. Newton's method treats $m$ as linear, and moves by
-# $-\hat\Gamma^{-1} m$ to that line's root. If the step overshoots, we halve it.
+# $-\hat\Gamma^{-1} m$ to where that approximation is zero. If the step overshoots, we halve it.
 
 
 # %%
@@ -204,7 +205,7 @@ def newton(beta, Z, h, smoother="polynomial"):
 
 # %% [markdown]
 # A good start is the 2SLS line, moved up or down until a share $\tau$ of the points lie below it.
-# The library solves the same equations under the name `method="see"`.
+# The library solves the same equations under their initials, `method="see"`.
 
 # %%
 X_hat = Z @ np.linalg.lstsq(Z, X)[0]
@@ -391,7 +392,7 @@ with warnings.catch_warnings():
         print(f"{name:6} first-stage F {f_stat:4.0f}, robust 95% set: {pieces or 'empty'}")
 
 # %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-robust", "caption": "The Wald statistic at each slope. The robust 95% set, shaded, is where it lies below the critical value. Note the different horizontal scales."}, "image": {"alt": "With strong instruments, a sharp valley dips below the critical value over a short interval. With weak instruments, a low and uneven curve stays below it over a wide range."}}
-fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.3), sharey=True)
+fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.3), sharey=True, gridspec_kw={"wspace": 0.08})
 for ax, (name, found), reach in zip(axes, sets.items(), [1, 12], strict=True):
     window = truth[1] - reach, truth[1] + reach
     ax.plot(found.wald, **style("inverse_qr", marker="", linestyle="-", label="Wald statistic"))
@@ -405,9 +406,9 @@ fig.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", nco
 plt.show()
 
 # %% [markdown]
-# With strong instruments the set is usually a short interval. With weak ones it can be in pieces,
-# or unbounded, which is the honest answer when the data cannot rule out a huge effect. It can also
-# be empty, if the instruments disagree.
+# With strong instruments the set is usually a short interval. With weak ones it can be very wide,
+# in pieces or unbounded, which is the honest answer when the data cannot rule out a huge effect. It
+# can also be empty, if the instruments disagree.
 #
 # ## What to remember
 #
@@ -426,7 +427,8 @@ plt.show()
 #
 # One sample cannot show bias or variance. Draw `n_reps` samples, and estimate the slope with
 # `bandwidth` set to `"smallest"`, 1, `"plugin"`, 10 and 100. Compare the median errors, the
-# spreads, and `robust_rmse`, which combines the two as a root mean squared error does.
+# spreads, and `robust_rmse(errors)`, which combines the two as a root mean squared error (RMSE)
+# does.
 # ```
 #
 # ```{solution-start} ex-computing-tradeoff
@@ -445,7 +447,7 @@ errors = pd.DataFrame(errors).rename_axis(columns="bandwidth")
 table = {
     "median error": errors.median(),
     "spread": (errors.quantile(0.75) - errors.quantile(0.25)) / 1.349,  # a robust sd
-    "rRMSE": errors.apply(robust_rmse),
+    "robust RMSE": errors.apply(robust_rmse),
 }
 pd.DataFrame(table).round(2) + 0.0
 
@@ -469,7 +471,8 @@ pd.DataFrame(table).round(2) + 0.0
 # :class: dropdown
 # ```
 #
-# Every point is on the ramp, so $G(-r_i/h) = \tfrac12 - r_i/(2h)$. Multiply the equations by $-2h$:
+# Every point is on the ramp, so $G(-r_i/h) = \tfrac12 - r_i/(2h)$. Multiply the equations by
+# $-2nh$:
 #
 # $$
 # \sum_{i=1}^n \hat X_i\,\bigl(Y_i - X_i'\beta + h\,(2\tau - 1)\bigr) = 0 .
@@ -496,9 +499,9 @@ print("predicted:", predicted.round(2), " library:", huge.round(2))
 # ```{exercise} Implement: an invalid instrument
 # :label: ex-computing-invalid
 #
-# Break the exclusion restriction by adding half of the second instrument to the outcome. Does the
-# $J$ test notice? Then add instead $0.5\,(z_1 + z_2/2)$, which mixes the two instruments in the
-# same proportions as the first stage does. Explain what you find.
+# Break the exclusion restriction by adding $0.5\,z_2$, half of the second instrument, to the
+# outcome. Does the $J$ test notice? Then add instead $0.5\,z_1 + 0.25\,z_2$, which mixes the two
+# instruments in the same proportions as the first stage does. Explain what you find.
 # ```
 #
 # ```{solution-start} ex-computing-invalid

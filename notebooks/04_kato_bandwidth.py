@@ -29,7 +29,8 @@
 # and approximations are good enough.
 #
 # In this chapter $h$ is the Jacobian's bandwidth, which the rest of the book calls $h_J$. It is not
-# the smoothing bandwidth of {doc}`03_computing`.
+# the smoothing bandwidth of {doc}`03_computing`. Later chapters need only the first section, so you
+# can leave the rest for a second reading.
 
 # %% tags=["parameters"]
 n = 1000  # observations
@@ -92,7 +93,7 @@ axes[0].set(ylabel="density")
 plt.show()
 
 # %% [markdown]
-# ## Where 4.5 comes from
+# ## The best bandwidth
 #
 # We want the $h$ that minimises the mean squared error (MSE) of $\hat\Gamma(h)$, summed over its
 # entries $(j, k)$. The appendix quotes the answer from Kato. We derive it, treating the errors as
@@ -242,7 +243,7 @@ verify("f''(0)", curvature, (z**2 - 1) * phi_z / s**3)
 
 # %% [markdown]
 # **Step 4: take the density out of the sums.** The error is independent of $X$, so $f(0)$ and
-# $f''(0)$ are constants. They leave $A$ and $B$, and meet in the single ratio
+# $f''(0)$ are constants. They come out of the sums $A$ and $B$, and meet in the single ratio
 # $\alpha(\tau) = f''(0)^2 / f(0)$. We check the sums with two regressors and arbitrary moments.
 
 # %%
@@ -281,8 +282,8 @@ for level in [0.25, 0.5, 0.75]:
     print(f"tau = {level:<4}: the misprint multiplies h by {ratio:.2f}")
 
 # %% [markdown]
-# One counterexample is enough, and the numbers supply two. The slip is invisible at the median. But
-# it treats $\tau = 0.25$ and $0.75$ differently, which cannot be right for a symmetric density.
+# The slip is invisible at the median. But it treats $\tau = 0.25$ and $0.75$ differently, which
+# cannot be right for a symmetric density.
 #
 # ### By hand, and with the library
 #
@@ -399,9 +400,9 @@ print(f"its variance is {float(2 * sp.integrate(K**2, (x, -1, 1))):.1f} times th
 #
 # ### Scaling with $\sigma$ and $n$
 #
-# The formula says that doubling $\sigma$ doubles the best bandwidth, and that halving it takes
-# $2^5 = 32$ times the data. To test that, we find the best $h$ by brute force, on one fixed grid
-# that owes nothing to the formula. For speed, these runs use the true errors as residuals.
+# The formula says that doubling $\sigma$ doubles the best bandwidth, and that halving the bandwidth
+# takes $2^5 = 32$ times the data. To test that, we find the best $h$ by brute force, on one fixed
+# grid that owes nothing to the formula. For speed, these runs use the true errors as residuals.
 
 # %% tags=["hide-input"]
 fine = np.geomspace(0.02, 20, 350)
@@ -467,7 +468,7 @@ plt.show()
 #
 # Our version of the proposition asks that $z^2 \ne 1$. One standard deviation from its mean, the
 # normal density turns from concave to convex. There $f''(0) = 0$, so $\alpha(\tau) = 0$ and the
-# formula divides by zero.
+# formula divides by zero. Such a point is called a *pole*.
 
 # %%
 poles = sp.solve(alpha, z)
@@ -478,10 +479,12 @@ print("the bandwidth is infinite at tau =", ndtr(np.array(poles, dtype=float)).r
 # An infinite window would estimate the density as zero, so this is no optimum. The fault lies in
 # the AMSE. When the $h^2$ term of the bias vanishes, the $h^4$ term that we dropped takes over.
 #
-# In our design we need not drop anything. There $\sum E[X_j^2 X_k^2] = 6$ and
+# The package's cure is a floor: it never lets $(1 - z^2)^2$ fall below 0.1. We can judge it,
+# because in our design we need not drop anything. There $\sum E[X_j^2 X_k^2] = 6$ and
 # $\sum (E[X_j X_k])^2 = 2$, and a point falls in the window with probability
-# $\Phi(z + h/\sigma) - \Phi(z - h/\sigma)$, which gives the exact MSE, and its minimum is finite at
-# every quantile. (The table's 0.159 is a hair from the pole, which is at 0.15866.)
+# $\Phi(z + h/\sigma) - \Phi(z - h/\sigma)$, which gives the exact MSE. The table compares its
+# minimiser with the paper's formula, without and with the floor. Its 0.159 is a hair from the pole,
+# which is at 0.15866.
 
 
 # %%
@@ -495,33 +498,33 @@ def exact_mse(h, tau):
 rows = {}
 for level in [0.1, 0.159, 0.17, 0.2, 0.25, 0.5]:
     least = exact_mse(sigma * fine, level).min()
-    printed, floored = formula(n, sigma, level), formula(n, sigma, level, floor=0.1)
+    paper, floored = formula(n, sigma, level), formula(n, sigma, level, floor=0.1)
     rows[level] = {
         "best h": sigma * fine[exact_mse(sigma * fine, level).argmin()],
-        "printed h": printed,
+        "paper's h": paper,
         "floored h": floored,
-        "printed MSE / least": exact_mse(printed, level) / least,
+        "paper's MSE / least": exact_mse(paper, level) / least,
         "floored MSE / least": exact_mse(floored, level) / least,
     }
 pd.DataFrame(rows).T.rename_axis(columns="tau").round(1)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-pole", "caption": "The printed formula shoots to infinity at $\\tau = 0.159$ and $0.841$. The bandwidth that minimises the exact MSE passes smoothly through both. The floor cuts the spikes off."}, "image": {"alt": "Bandwidth against the quantile. The printed formula has two tall spikes. The exact optimum is a smooth U that follows the formula in the middle and rises above it in the tails. The floored formula has no spikes."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-pole", "caption": "The paper's formula shoots to infinity at $\\tau = 0.159$ and $0.841$. The bandwidth that minimises the exact MSE passes smoothly through both. The floor cuts the spikes off."}, "image": {"alt": "Bandwidth against the quantile. The paper's formula has two tall spikes. The exact optimum is a smooth U that follows the formula in the middle and rises above it in the tails. The floored formula has no spikes."}}
 levels = np.r_[0.08:0.92:421j, 0.15865, 0.84135]
 levels.sort()
 best = sigma * fine[exact_mse(sigma * fine[:, None], levels).argmin(axis=0)]
 fig, ax = plt.subplots(figsize=(7, 3.6))
 ax.plot(levels, best, color="0.8", linewidth=5, label="exact optimum")
-ax.plot(levels, formula(n, sigma, levels), ":", color="0", label="as printed")
+ax.plot(levels, formula(n, sigma, levels), ":", color="0", label="the paper's formula")
 ax.plot(levels, formula(n, sigma, levels, floor=0.1), color="C0", label="with the floor")
 ax.set(xlabel="quantile τ", ylabel="bandwidth h", ylim=(0, 1.2 * best.max()))
 ax.legend(loc="upper center")
 plt.show()
 
 # %% [markdown]
-# The package's cure is a floor: it never lets $(1 - z^2)^2$ fall below 0.1. That acts only for
-# $\tau$ between 0.126 and 0.204, and between 0.796 and 0.874. At $\tau = 0.2$ and $0.8$ it shortens
-# the paper's bandwidth by 3%. The floor is a practical choice and not a theorem. At the defaults,
-# it brings the MSE at $\tau = 0.159$ from nearly ninety times the least to 1.2 times.
+# The floor acts only for $\tau$ between 0.126 and 0.204, and between 0.796 and 0.874. At
+# $\tau = 0.2$ and $0.8$ it shortens the paper's bandwidth by 3%. It is a practical choice and not a
+# theorem. At the defaults, it brings the MSE at $\tau = 0.159$ from nearly ninety times the least
+# to 1.2 times.
 #
 # Beyond the poles, the exact optimum is much wider than either formula. That is a stroke of luck.
 # Out there a narrow window overstates the density and a very wide one understates it, so at one
@@ -695,8 +698,8 @@ records = pd.DataFrame(records, columns=["tau", "rule", "error", "ratio"])
 np.sqrt(records.pivot_table("error", "rule", "tau", sort=False)).rename_axis(None).round(2)
 
 # %% [markdown]
-# Second, what a user sees: the slope's estimated standard error over its true large-sample value.
-# The table gives the median of this ratio, which should be 1.
+# Second, the slope's estimated standard error over its true large-sample value. The table gives the
+# median of this ratio, which should be 1. The last row is what `fit` reports by default.
 
 # %% tags=["hide-input"]
 shown = [*rules, "quantile window"]
@@ -809,9 +812,10 @@ for name, k, constant in kernels:
 # ```{exercise} Derive: the best bandwidth for the fourth-order kernel
 # :label: ex-kato-fourth
 #
-# For $K$, $\mu_2 = 0$. Carry the Taylor series to the next term, with $\mu_4 = \int u^4 K(u)\,du$,
-# and find the best bandwidth. For normal errors, $f''''(0) = (z^4 - 6z^2 + 3)\,\phi(z)/\sigma^5$.
-# Compare your answer with the minimum in {numref}`fig-kato-mse`.
+# For $K$, $\mu_2 = 0$. Carry the Taylor series of the last exercise to the next term, with
+# $\mu_4 = \int u^4 K(u)\,du$, and find the best bandwidth. For normal errors,
+# $f''''(0) = (z^4 - 6z^2 + 3)\,\phi(z)/\sigma^5$. Compare your answer with the best $h$ that the
+# first simulation found for $K$.
 # ```
 #
 # ```{solution-start} ex-kato-fourth

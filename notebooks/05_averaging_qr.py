@@ -80,8 +80,8 @@ plt.show()
 #
 # ## The aggressive estimator
 #
-# Write $X=(1,W,D)$ for the regressors, where $W$ holds any controls, and $Z$ for the instruments,
-# which include $1$ and $W$. IVQR rests on the moments
+# As before, $X=(1,W,D)$ holds the regressors, and the instruments $Z$ include the constant and the
+# controls $W$. IVQR rests on the moments
 #
 # $$
 # E\big[Z\,(1\{Y \le X'\beta\} - \tau)\big] = 0 .
@@ -108,8 +108,8 @@ plt.show()
 # $$
 #
 # Let $\Omega$ be the covariance of the terms in that sum. The **aggressive** estimate
-# $\hat\beta_2$, or `agg_qr`, minimises $m(\beta)'\Omega^{-1}m(\beta)$. It is close to QR, since $D$
-# is an excellent instrument for itself.
+# $\hat\beta_2$, or `agg_qr`, minimises $m(\beta)'\Omega^{-1}m(\beta)$. It is usually close to QR,
+# since $D$ is an excellent instrument for itself.
 #
 # If the additional moments are true, or nearly so, $\hat\beta_j$ has the usual variance of
 # efficient GMM, $\Sigma_j/n$, where
@@ -119,9 +119,9 @@ plt.show()
 # $$ (eq-avgqr-sigma)
 #
 # Here $\Gamma$ is the Jacobian, the derivative of the moments with respect to $\beta$. For $j=2$ we
-# use all of $\Gamma$ and $\Omega$, and for $j=1$ only the block that belongs to $Z$. More moments
-# never hurt efficient GMM, so the **variance saved**, $V = \Sigma_1 - \Sigma_2$, is positive
-# semi-definite.
+# use all of $\Gamma$ and $\Omega$, and for $j=1$ only the block that belongs to $Z$. In large
+# samples more moments never hurt efficient GMM, so the **variance saved**,
+# $V = \Sigma_1 - \Sigma_2$, is positive semi-definite.
 #
 # ## Where the weight comes from
 #
@@ -133,8 +133,8 @@ plt.show()
 #
 # To choose $w$ we need a score. The **loss** of an estimate is
 # $n\,(\hat\beta-\beta)'\Upsilon(\hat\beta-\beta)$, where $\beta$ is the truth and the **loss
-# matrix** $\Upsilon$ says how much each coefficient matters. The **risk** is the expected loss.
-# If $\Upsilon$ is the identity, the risk is $n$ times the sum of the mean squared errors.
+# matrix** $\Upsilon$ (upsilon) says how much each coefficient matters. The **risk** is the expected
+# loss. If $\Upsilon$ is the identity, the risk is $n$ times the sum of the mean squared errors.
 #
 # **Step 1: the bias.** Suppose that $\hat\beta_1$ is unbiased and that $\hat\beta_2$ has the bias
 # $\delta/\sqrt n$. Measuring it in units of $1/\sqrt n$ keeps it comparable with a standard error,
@@ -181,8 +181,8 @@ plt.show()
 
 # %% [markdown]
 # Every curve in {numref}`fig-avgqr-parabolas` starts by going *down*. A small step towards
-# $\hat\beta_2$ saves variance in proportion to $w$, and costs bias only in proportion to $w^2$. So
-# the best weight is positive however large the bias is.
+# $\hat\beta_2$ saves variance in proportion to $w$, and adds squared bias only in proportion to
+# $w^2$. So the best weight is positive however large the bias is.
 #
 # **Step 5: estimate it.** We do not know $\delta$. But $\hat\beta_1$ is unbiased, so the scaled gap
 # $\Delta = \sqrt n\,(\hat\beta_2-\hat\beta_1)$ has the mean $\delta$, and we use that instead. With
@@ -224,8 +224,8 @@ beta_2 = model.fit(tau, "agg_qr").params.to_numpy()
 # \begin{pmatrix} Z_i \\ D_i \end{pmatrix} X_i' ,
 # $$
 #
-# where $K = G'$. This is a density estimate, so it needs a bandwidth $h_J$ of its own, which
-# {doc}`04_kato_bandwidth` derives.
+# where $K = G'$. This is a density estimate, so it needs a bandwidth $h_J$ of its own, the subject
+# of {doc}`04_kato_bandwidth`.
 
 # %%
 r = y - X @ beta_1
@@ -303,7 +303,7 @@ plt.show()
 # %% tags=["hide-input"]
 table = summary.pivot(index="c0", columns="method", values="relative")[methods[1:]]
 weights = run.weights().query("component == 'agg_qr'").set_index("c0")["weight"]
-table.assign(**{"mean weight": weights}).rename_axis(columns=None).round(2)
+table.round(1).assign(**{"mean weight": weights.round(2)}).rename_axis(columns=None)
 
 # %% [markdown]
 # At the defaults, the average collects much of QR's gain when $c_0$ is small. As $c_0$ grows the
@@ -367,7 +367,8 @@ for loss in ["endogenous", "slopes", ["endog.0"]]:
 # By the same count, the QR moments need at least four endogenous regressors.
 #
 # Each fit reports the condition. Here it is for our sample, for a much larger one from the same
-# design, and for the paper's model 1, which has a single binary treatment.
+# design, and for the paper's model 1, which has a single binary treatment. The function
+# `replication` draws one sample from a design, and returns its `IVQR` model.
 
 # %%
 assert np.isclose(fit.dominance.trace, np.trace(A), rtol=1e-3)
@@ -484,8 +485,8 @@ print(f"{test.df} degrees of freedom, p = {test.pvalue:.2f}")
 # :label: ex-avgqr-larger
 #
 # Fit `avg_qr` to model 2 with 1,000, 4,000 and 16,000 observations, first with $c_0 = 0$ and then
-# with $c_0 = 0.2$. Before you run it, use {eq}`eq-avgqr-weight` to predict what the weight will do.
-# Is the average consistent?
+# with $c_0 = 0.2$. Before you run it, use the formula for $\hat w$ to predict what the weight will
+# do. Is the average consistent?
 # ```
 #
 # ```{solution-start} ex-avgqr-larger
@@ -530,7 +531,9 @@ for level in (0.0, 0.2):
 # E\big[\hat w^2\,\big\{(4\lambda_{\max}/t - 1)\,s - 2t\big\}\big],
 # $$
 #
-# with equality for one coefficient. Check that case against `relative_risk`.
+# with equality for one coefficient. You may use
+# $\Delta'\Upsilon V\Upsilon\Delta \le \lambda_{\max}s$. Check the case of one coefficient against
+# `relative_risk`.
 # ```
 #
 # ```{solution-start} ex-avgqr-stein
@@ -562,7 +565,7 @@ for bias, simulated in zip([0, 1, 3], relative_risk(1, [0, 1, 3]), strict=True):
     print(f"bias {bias}: formula {formula:.2f}, simulation {simulated:.2f}")
 
 # %% [markdown]
-# The two agree up to simulation noise, and both pass one at the largest bias.
+# The two agree up to simulation noise, and both exceed one at the largest bias.
 #
 # ```{solution-end}
 # ```

@@ -16,8 +16,8 @@
 # %% [markdown]
 # # Averaging with 2SLS moments
 #
-# {doc}`05_averaging_qr` borrowed precision from an estimator that ignores endogeneity. That is no
-# help when the endogeneity is strong. But there is a second lender. Two-stage least squares (2SLS)
+# The last chapter borrowed precision from an estimator that ignores endogeneity. That is no help
+# when the endogeneity is strong. But there is a second lender. Two-stage least squares (2SLS)
 # handles endogeneity, and ignores something else: that the effect may differ from one quantile to
 # another.
 #
@@ -46,16 +46,15 @@ plt.style.use("ivqravg.book")
 # %% [markdown]
 # ## One slope for every quantile
 #
-# We use the paper's model 1, a stylised job-training experiment. Each person has a rank $U$,
-# uniform between 0 and 1, which you can think of as ability. Earnings are
+# We use the paper's model 1, which is the training experiment of {doc}`02_model` with other curves.
+# A person of rank $U$ earns
 #
 # $$
-# Y = \alpha(U) + \gamma(U)\,D, \qquad \gamma(U) = 100\,c_2\,U^4 ,
+# Y = \beta_0(U) + \beta_D(U)\,D, \qquad \beta_D(U) = 100\,c_2\,U^4 ,
 # $$
 #
-# where $D$ is 1 for those who train, and $\alpha(U)$ is what they would earn without it. The effect
-# at the quantile $\tau$ is $\gamma(\tau)$. So $c_2$ sets the **heterogeneity**: how much the effect
-# varies with rank.
+# where $D$ is 1 for those who train, and $\beta_0(U)$ is what they would earn without it. The
+# effect at the quantile $\tau$ is $\beta_D(\tau)$. So $c_2$ sets the heterogeneity.
 #
 # The instrument is an offer of training, made at random to half the sample. Those with an offer
 # take it up with probability $0.5 + c_1(U - 0.5)$, and nobody else can. So $c_1$ sets the
@@ -79,7 +78,7 @@ plt.show()
 
 # %% [markdown]
 # The vertical distance between the flat line and the curve in {numref}`fig-avg2sls-slopes` is the
-# error of 2SLS as an estimate of $\gamma(\tau)$. Were the curve flat, 2SLS would be on target
+# error of 2SLS as an estimate of $\beta_D(\tau)$. Were the curve flat, 2SLS would be on target
 # everywhere. Here it is on target only where the two cross. We will come back to that point.
 #
 # ## The 2SLS slope moments
@@ -109,13 +108,13 @@ plt.show()
 # $$
 #
 # The rest is as in {doc}`05_averaging_qr`. IVQR is the conservative estimate $\hat\beta_1$. GMM on
-# all the moments gives the aggressive estimate $\hat\beta_2$, here called `agg_2sls`. Their
-# variances are $\Sigma_1/n$ and $\Sigma_2/n$. With the loss matrix $\Upsilon$ and
-# $A = \Upsilon(\Sigma_1-\Sigma_2)$, the average `avg_2sls` gives $\hat\beta_2$ the weight
+# all the moments gives the aggressive estimate $\hat\beta_2$, here called `agg_2sls`. With
+# $\hat A = \Upsilon(\hat\Sigma_1-\hat\Sigma_2)$, the average `avg_2sls` gives $\hat\beta_2$ the
+# weight
 #
 # $$
-# \hat w = \frac{\operatorname{tr}A}
-# {\operatorname{tr}A + n\,(\hat\beta_2-\hat\beta_1)'\Upsilon(\hat\beta_2-\hat\beta_1)} .
+# \hat w = \frac{\operatorname{tr}\hat A}
+# {\operatorname{tr}\hat A + n\,(\hat\beta_2-\hat\beta_1)'\Upsilon(\hat\beta_2-\hat\beta_1)} .
 # $$
 #
 # ## By hand
@@ -153,7 +152,8 @@ slope_rows = -Z_centred.T @ X / n
 Gamma = np.vstack([ivqr_rows, slope_rows])
 
 # %% [markdown]
-# We count only the slope, so $\Upsilon$ cancels and the weight is a ratio of plain numbers.
+# We count only the slope, so $\Upsilon$ cancels. We also divide the top and bottom of $\hat w$ by
+# $n$.
 
 # %%
 q = Z.shape[1]  # the number of conservative moments
@@ -195,18 +195,18 @@ for t in (0.3, tau):
 # ## The magic quantile
 #
 # With a binary instrument, 2SLS converges to the offer's effect on mean earnings, divided by its
-# effect on take-up. The offer is independent of $U$, so $\alpha(U)$ drops out. Nobody trains
+# effect on take-up. The offer is independent of $U$, so $\beta_0(U)$ drops out. Nobody trains
 # without an offer, so what remains is the mean effect among those who train:
 #
 # $$
-# \gamma_{\text{2SLS}} = \frac{E[\gamma(U)\,D \mid \text{offer}]}{E[D \mid \text{offer}]}
+# \beta_{\text{2SLS}} = \frac{E[\beta_D(U)\,D \mid \text{offer}]}{E[D \mid \text{offer}]}
 # = \frac{\int_0^1 100\,c_2\,u^4\,[0.5 + c_1(u - 0.5)]\,du}{0.5}
 # = 100\,c_2\Big(\frac15 + \frac{2c_1}{15}\Big).
 # $$
 #
-# A mean lies between the smallest and the largest effect, and $\gamma$ is continuous. So at some
+# A mean lies between the smallest and the largest effect, and $\beta_D$ is continuous. So at some
 # quantile $\tau^*$ the two are equal, and there 2SLS is consistent for the quantile effect. Solving
-# $100\,c_2\,\tau^4 = \gamma_{\text{2SLS}}$ gives what the paper calls the **magic quantile**:
+# $100\,c_2\,\tau^4 = \beta_{\text{2SLS}}$ gives what the paper calls the **magic quantile**:
 #
 # $$
 # \tau^* = \Big(\frac15 + \frac{2c_1}{15}\Big)^{1/4} .
@@ -280,7 +280,7 @@ table.rename_axis(columns=None).round(dict.fromkeys(methods, 1) | {"mean weight"
 # dominance condition of the last chapter fails here too.
 #
 # Despite its name, the magic quantile is not something to aim for. Its position depends on the
-# shape of $\gamma$, which is what we are trying to learn. The lesson is one of caution: good
+# shape of $\beta_D$, which is what we are trying to learn. The lesson is one of caution: good
 # results at one quantile say little about the others, and a test that does not reject there does
 # not show that the effect is constant.
 #
@@ -447,7 +447,7 @@ for slip in (0, 100, 10_000):
     earnings[victim] += slip
     spoilt = IVQR(earnings, None, clean["endog"], clean["instruments"])
     estimates[slip] = spoilt.compare(0.5, ["ivqr", *methods]).iloc[1]
-pd.DataFrame(estimates).T.rename_axis("slip").round(2) + 0.0
+pd.DataFrame(estimates).T.rename_axis("slip").round(1) + 0.0
 
 # %% [markdown]
 # 2SLS moves by about the slip divided by the number who trained, without limit. IVQR stays where it

@@ -252,8 +252,9 @@ print(f"The risk matrices agree: the largest difference is {distance:.1f} standa
 # %% [markdown]
 # ## The weights follow the data
 #
-# Here are the weights and the surface for one sample from each of three designs. The paper's model
-# 3 is like model 2, but its slopes rise with the rank.
+# Here are the weights and the surface at $\tau = 0.3$, for one sample from each of three designs.
+# Two are model 2, with $c_0 = 0$ and $0.4$. The third is the paper's model 3, which adds
+# heterogeneity: its slopes rise with the rank.
 
 # %% tags=["hide-input"]
 designs = {
@@ -294,8 +295,8 @@ plt.show()
 # `ivqr`.
 
 # %%
-six = list(designs.values())
-run = simulate(six, 0.3, [*names, "avg_bootstrap"], n_reps, seed=seed, n_jobs=1, progress=False)
+cases = list(designs.values())
+run = simulate(cases, 0.3, [*names, "avg_bootstrap"], n_reps, seed=seed, n_jobs=1, progress=False)
 scores = run.summary().pivot(index="design", columns="method", values="relative")
 scores[["2sls", "qr", "avg_bootstrap"]].set_axis(list(designs)).round(1)
 
@@ -306,10 +307,10 @@ scores[["2sls", "qr", "avg_bootstrap"]].set_axis(list(designs)).round(1)
 #
 # ## Where it loses
 #
-# With one endogenous regressor, the story changes. Take the job-training model of
-# {doc}`06_averaging_2sls`, with enough endogeneity and heterogeneity to bias both QR and 2SLS
-# upwards at the median. The right answer is to put nearly all the weight on IVQR. One slope gives a
-# noisier comparison than six, so we draw five times as many samples, and use the ordinary RMSE.
+# With one endogenous regressor, the story changes. Take model 1, the training experiment of the
+# last chapter, with enough endogeneity and heterogeneity to bias both QR and 2SLS upwards at the
+# median. The right answer is to put nearly all the weight on IVQR. One slope gives a noisier
+# comparison than six, so we draw five times as many samples, and use the ordinary RMSE.
 
 # %%
 hard = Model1(c1=0.5, c2=0.5, n=n)
@@ -398,15 +399,16 @@ pd.DataFrame(coverage).rename_axis(columns="bias of the rival").round(2)
 #
 # The paper offers no inference for its averages, and the IVQR interval is valid whatever the
 # rival's bias. So **every average in the package carries the standard errors, intervals and
-# p-values of `ivqr`**, and its intervals are centred on that estimate, not on the average.
+# p-values of `ivqr`**, and its intervals are centred on that estimate, not on the average. Here are
+# the first two slopes of our worked example.
 
 # %%
 assert np.allclose(fit.conf_int(), model.fit(tau, "ivqr").conf_int())
-pd.concat([fit.params, fit.conf_int()], axis=1).round(2) + 0.0
+pd.concat([fit.params, fit.conf_int()], axis=1).iloc[1:3].round(2) + 0.0
 
 # %% [markdown]
-# Report the average as your best guess, and the IVQR interval as the range that the data allow.
-# Averaging can bring the guess nearer the truth, but it does not narrow the range.
+# If you report an average, give the IVQR interval with it, as the range that the data allow.
+# Averaging can bring the estimate nearer the truth, but it does not narrow the range.
 #
 # ## What to remember
 #
@@ -496,9 +498,9 @@ for d in (0.5, 1.0, 3.0):
 # :label: ex-boot-centred
 #
 # A common slip is to measure each estimator's errors from its *own* mean over the resamples. Build
-# that matrix from `draws`, and find its weights. Then split $Q$ into this matrix and a remainder,
-# and show that the remainder is made of the estimated biases alone. Would the new average be
-# consistent?
+# the resulting risk matrix from `draws`, and find its weights. Then split $Q$ into this matrix and
+# a remainder, and show that the remainder is made of the estimated biases alone. Would the new
+# average be consistent?
 # ```
 #
 # ```{solution-start} ex-boot-centred

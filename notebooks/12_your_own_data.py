@@ -432,8 +432,10 @@ else:
 # exactly one endogenous regressor.
 #
 # If the two are alike, the usual interval will do. If the set is much wider, in pieces or
-# unbounded, the data say less than the usual interval suggests, and you should report the set. An
-# empty set means that no slope satisfies all the instruments.
+# unbounded, the data say less than the usual interval suggests, and you should report the set. A
+# distant extra piece can appear even with a large $F$, since far from the estimate the test
+# statistic levels off and may dip below its critical value. An empty set means that no slope
+# satisfies all the instruments.
 
 
 # %% tags=["hide-input"]
