@@ -47,6 +47,7 @@ sphinx:
         packages: { "[-]": [noundefined] }
     autodoc_member_order: bysource
     autodoc_typehints: none # array aliases expand to lines of noise
+    napoleon_use_param: false # or parameters that share a description each repeat it
     napoleon_use_ivar: true # or a dataclass's fields are described twice
     # The build uses no network, so other libraries' types cannot be linked. Ours must resolve.
     nitpick_ignore_regex:

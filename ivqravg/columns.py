@@ -14,6 +14,9 @@ Values: TypeAlias = "NDArray[np.floating] | pd.Categorical"
 Mask = NDArray[np.bool_]
 
 _LOOKS_NUMERIC = re.compile(r"[-+$€£\s]*[.,]?\d[\d.,\s]*(e[-+]?\d+)?[%€]?", re.IGNORECASE)
+# "12 kg" or "(3.5)". A few such values may be labels, as "1st" is, but many are not.
+_HOLDS_A_NUMBER = re.compile(r"\W*\d[\d.,\s]*([eE][-+]?\d+)?\D*")
+_FEW_LABELS = 20
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
@@ -126,7 +129,8 @@ def as_values(column: Any, name: str, *, labels: bool = False) -> Values:
         if error.__cause__:  # cells that cannot be labels either, such as lists
             raise
         values = as_categorical(column)
-        numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(str(v))) for v in values.categories])
+        pattern = _HOLDS_A_NUMBER if len(values.categories) > _FEW_LABELS else _LOOKS_NUMERIC
+        numeric = np.array([bool(pattern.fullmatch(str(v))) for v in values.categories])
         if not labels and max(numeric.mean(), numeric[values.dropna().codes].mean()) > 0.5:
             raise
         return values

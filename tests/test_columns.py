@@ -91,3 +91,11 @@ def test_a_level_has_one_name_in_any_type():
 
 def test_a_long_listing_is_cut():
     assert listing("abcd", most=2) == "'a', 'b' and 2 more"
+
+
+@pytest.mark.parametrize("form", ["{} kg", "({})", "{}-"])
+def test_many_numbers_with_units_are_not_taken_for_labels(form):
+    cells = pd.Series([form.format(k) for k in range(30)])
+    with pytest.raises(ValueError, match="'weight' should hold numbers"):
+        as_values(cells, "weight")
+    assert len(as_values(cells[:5], "weight").categories) == 5
