@@ -1,0 +1,458 @@
+# ---
+# jupyter:
+#   jupytext:
+#     formats: ipynb,py:percent
+#     notebook_metadata_filter: other_parameters,-jupytext.text_representation.jupytext_version
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+#   other_parameters:
+#     largest_n: 1000
+#     n_samples: 1
+#     seed: 1
+# ---
+
+# %% [markdown]
+# # Benchmarks
+#
+# A simulation study or a bootstrap repeats one fit many thousands of times, so speed decides which
+# questions you can afford to ask. This chapter times the package beside three others, and shows how
+# its cost grows with the size of the problem. It ends with a different kind of benchmark: how often
+# the confidence intervals hold the truth.
+#
+# Seconds say little, since your machine is not ours. So each claim is a *ratio* of two timings
+# taken in one run, on one thread, and counted in processor time.
+#
+# At its defaults the notebook runs a few small timings live. Every table and figure after those
+# comes from a stored run of this same notebook at full size; {ref}`sec-benchmarks-rerun` gives the
+# command.
+
+# %% tags=["parameters"]
+n_samples = 3  # samples over which each timing is repeated
+largest_n = 10000  # rows in the largest sample
+everything = False  # also time statspai, and the Angrist-Krueger design
+angrist_krueger_path = ""  # a file with lnw, s, yob and qob; if empty, a simulated look-alike
+save_to = ""  # a folder in which to store the timings
+seed = 0
+
+# %% tags=["hide-input"]
+import json
+import platform
+import time
+import tracemalloc
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from statsmodels.regression.quantile_regression import QuantReg
+from statsmodels.tools.sm_exceptions import IterationLimitWarning
+from threadpoolctl import threadpool_limits
+
+from ivqravg import IVQR, WeakInstrumentWarning, read_table, style
+from ivqravg.bootstrap import bootstrap
+from ivqravg.simulation import Model1, Model2, robust_rmse, stored
+
+plt.style.use("ivqravg.book")
+threadpool_limits(1)
+rng = np.random.default_rng(seed)
+rows = []  # every measurement of this run
+
+# %% [markdown]
+# ## How we measure
+#
+# A timing of ours covers all that a user waits for: checking the input, the estimate, its standard
+# errors and the diagnostics. Memory is the peak of what the call allocates. Tracing it slows the
+# call, so it takes a run of its own.
+
+
+# %%
+def timed(function, *arguments, **options):
+    began = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - began, result
+
+
+def peak_megabytes(function, *arguments):
+    tracemalloc.start()
+    function(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def fit(data, method="ivqr", draws=50):
+    return IVQR(**data).fit(0.5, method, n_bootstrap=draws, seed=seed, progress=False)
+
+
+samples = [Model2(c0=0.2).draw(rng) for _ in range(n_samples)]
+print(f"First slope in the first sample: {fit(samples[0], 'avg_bootstrap').params.iloc[1]:.2f}")
+
+# %% [markdown]
+# ## The bootstrap average against statsmodels
+#
+# One `avg_bootstrap` fit with 50 draws makes 153 estimates: IVQR, 2SLS and QR, on the sample and on
+# each resample. We set it against a third of that work, the 51 quantile regressions, done by
+# statsmodels on the very same resamples. The data are from model 2, with 1,000 rows, six endogenous
+# regressors and twelve instruments.
+
+
+# %% tags=["hide-input"]
+def resampled_rows(data):
+    """The sample and our 50 resamples, as (y, x). Only a benchmark needs to look inside."""
+    y, x = data["dependent"], np.column_stack([np.ones(len(data["endog"])), data["endog"]])
+    shares, _ = bootstrap(IVQR(**data)._sample, lambda batch: batch.weights, 50, seed)
+    counts = np.rint(shares * len(y)).astype(int)
+    return [(y, x), *((y.repeat(count), x.repeat(count, axis=0)) for count in counts)]
+
+
+def fit_statsmodels(resamples):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IterationLimitWarning)  # stopping early only helps it
+        return [QuantReg(y, x).fit(q=0.5).params for y, x in resamples]
+
+
+# %% tags=["nbval-ignore-output"]
+theirs, ours = np.median(
+    [
+        (timed(fit_statsmodels, resampled_rows(data))[0], timed(fit, data, "avg_bootstrap")[0])
+        for data in samples
+    ],
+    axis=0,
+)
+rows += [
+    {"test": "avg_bootstrap, model 2", "program": "statsmodels", "seconds": theirs},
+    {"test": "avg_bootstrap, model 2", "program": "ivqravg", "seconds": ours},
+]
+print(f"Live: statsmodels {1000 * theirs:.0f} ms, ivqravg {1000 * ours:.1f} ms")
+print(f"Ratio: {theirs / ours:.0f}")
+
+# %% [markdown]
+# ## Two more rivals
+#
+# `statspai.ivqreg` is the only other IVQR on PyPI that we could run. We time it at its defaults, on
+# models 1 and 2, and record both packages' errors, since a fast wrong answer is worth nothing.
+#
+# For a large problem we use the design of {cite:t}`angrist1991`: 329,509 men, with schooling
+# instrumented by 30 dummies for quarter and year of birth. The yardstick there is linearmodels'
+# 2SLS, a much simpler estimator with a closed form.
+#
+# Both comparisons are slow, so they run only if `everything` is true.
+
+
+# %% tags=["hide-input"]
+def fit_statspai(data):
+    import statspai
+
+    d, z = (pd.DataFrame(data[role]).add_prefix(role) for role in ("endog", "instruments"))
+    table = pd.concat([d, z], axis=1).assign(y=data["dependent"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warns that it has no standard errors
+        return statspai.ivqreg(table, y="y", endog=list(d), instruments=list(z)).params[list(d)]
+
+
+def against_statspai(name, design):
+    programs = {"statspai": fit_statspai, "ivqravg": lambda data: fit(data).params.iloc[1:]}
+    timings = []
+    for _ in range(n_samples):  # in turns, so that a change in the machine's speed hits both
+        data = design.draw(rng)
+        for program, repeats in (("statspai", 1), ("ivqravg", 9)):
+            seconds, slopes = zip(
+                *(timed(programs[program], data) for _ in range(repeats)), strict=True
+            )
+            timings.append((program, np.median(seconds), slopes[0] - design.truth(0.5)[1:]))
+    for program in programs:
+        seconds, errors = zip(*(row[1:] for row in timings if row[0] == program), strict=True)
+        error = robust_rmse(np.array(errors))
+        yield {"test": name, "program": program, "seconds": np.median(seconds), "rrmse": error}
+
+
+def angrist_krueger():
+    if angrist_krueger_path:
+        men = read_table(angrist_krueger_path)
+    else:
+        year, quarter, ability = rng.integers([[10], [4], [8]], size=(3, 329_509))
+        years = 8 + 0.05 * quarter + ability + rng.normal(0, 2, len(year))
+        wage = 5 + 0.08 * years + 0.02 * ability + rng.normal(0, 0.6, len(year))
+        men = pd.DataFrame({"lnw": wage, "s": years, "yob": year, "qob": quarter + 1})
+    cohorts = pd.get_dummies(men["yob"], prefix="year", dtype=float)
+    cells = [cohorts.mul(men["qob"] == q, axis=0).add_suffix(f"_q{q}") for q in (2, 3, 4)]
+    return men["lnw"], cohorts.iloc[:, 1:].assign(one=1.0), men["s"], pd.concat(cells, axis=1)
+
+
+def against_linearmodels():
+    from linearmodels.iv import IV2SLS
+
+    columns = angrist_krueger()
+    for program, model in {"linearmodels": IV2SLS, "ivqravg": IVQR}.items():
+
+        def run(model=model):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", WeakInstrumentWarning)  # famously so
+                return model(*columns).fit()
+
+        seconds = np.median([timed(run)[0] for _ in range(3)])
+        test = "ivqr, Angrist-Krueger" + ("" if angrist_krueger_path else " look-alike")
+        yield {"test": test, "program": program, "seconds": seconds, "mb": peak_megabytes(run)}
+
+
+if everything:
+    rows += against_statspai("ivqr, model 1", Model1(c1=0.5, c2=0.5))
+    rows += against_statspai("ivqr, model 2", Model2(c0=0.2))
+    rows += against_linearmodels()
+
+# %% [markdown]
+# ## How the cost grows
+#
+# We grow one thing at a time: the rows of model 2, the number of endogenous regressors (with two
+# instruments for each, and 10,000 rows), and the number of bootstrap draws.
+
+
+# %% tags=["hide-input", "nbval-ignore-output"]
+def with_regressors(count, n=10_000):
+    z, error = rng.normal(size=(n, 2 * count)), rng.normal(size=n)
+    d = z[:, :count] + z[:, count:] + rng.normal(size=(n, count)) + 0.3 * error[:, None]
+    return {"dependent": d.sum(axis=1) + error, "exog": None, "endog": d, "instruments": z}
+
+
+def measure(test, size, data, method, draws=50):
+    seconds = min(timed(fit, data, method, draws)[0] for _ in range(3 if everything else 1))
+    megabytes = peak_megabytes(fit, data, method, draws)
+    rows.append(
+        {"test": test, "program": method, "size": size, "seconds": seconds, "mb": megabytes}
+    )
+
+
+methods = ["ivqr", "avg_plugin", "avg_bootstrap"]
+growing = [
+    ("rows", 10**k, Model2(c0=0.2, n=10**k).draw(rng)) for k in range(3, 8) if 10**k <= largest_n
+]
+if everything:
+    growing += [("regressors", count, with_regressors(count)) for count in (1, 2, 4, 8, 16, 32, 64)]
+    for draws in (50, 200, 800, 3200):
+        measure("draws", draws, samples[0], "avg_bootstrap", draws)
+for test, size, data in growing:
+    for method in methods:
+        measure(test, size, data, method)
+
+live = pd.DataFrame(rows)
+print("Live: seconds for one fit")
+live.query("test == 'rows'").astype({"size": int}).pivot(
+    index="size", columns="program", values="seconds"
+).rename_axis(index="rows", columns=None)[methods].round(3)
+
+# %% tags=["hide-cell"]
+if save_to:
+    rivals = ["statsmodels", *(["statspai", "linearmodels"] if everything else [])]
+    about = {
+        "format_version": 1,
+        "tables": ["summary"],
+        "seed": seed,
+        "n_samples": n_samples,
+        "machine": f"{platform.system()} {platform.machine()}, Python {platform.python_version()}",
+        "versions": {name: version(name) for name in ["numpy", *rivals]},
+    }
+    Path(save_to).mkdir(parents=True, exist_ok=True)
+    live.to_csv(Path(save_to, "benchmarks_summary.csv"), index=False, float_format="%.4g")
+    Path(save_to, "benchmarks.json").write_text(json.dumps(about, indent=2) + "\n")
+
+# %% [markdown]
+# ## The full run
+#
+# ### Against the other packages
+#
+# Each time is a median over samples, or over three runs for the Angrist-Krueger data.
+
+# %% tags=["hide-input"]
+full = stored("benchmarks", folder=save_to if save_to and everything else None)
+versions = ", ".join(f"{name} {number}" for name, number in full.attrs["versions"].items())
+print(f"{full.attrs['n_samples']} samples on {full.attrs['machine']}\n{versions}")
+
+contests = full[full["size"].isna()].set_index("test")
+we, they = contests.query("program == 'ivqravg'"), contests.query("program != 'ivqravg'")
+pd.DataFrame(
+    {
+        "rival": they["program"],
+        "theirs (ms)": (1000 * they["seconds"]).round().astype(int),
+        "ours (ms)": (1000 * we["seconds"]).round(1),
+        "ratio": (they["seconds"] / we["seconds"]).round(1),
+    }
+).rename_axis(None)
+
+# %% [markdown]
+# Speed has not cost accuracy. Here is the robust RMSE of the slopes over the same samples, and the
+# peak memory of the large problem. So few samples give only a rough RMSE.
+
+# %% tags=["hide-input"]
+for test, row in they.dropna(subset="rrmse").iterrows():
+    print(f"{test}: rRMSE {we.loc[test, 'rrmse']:.2f}, and {row['rrmse']:.2f} for statspai")
+for test, row in they.dropna(subset="mb").iterrows():
+    print(f"{test}: peak {we.loc[test, 'mb']:.0f} MB, and {row['mb']:.0f} MB for linearmodels")
+
+# %% [markdown]
+# ### Growth
+
+# %% mystnb={"figure": {"name": "fig-benchmarks-growth", "caption": "Time and peak memory of one fit, on logarithmic axes. Both grow in proportion to the rows. More draws cost time, but hardly any memory."}, "image": {"alt": "Six log-log panels of seconds and megabytes against rows, regressors and bootstrap draws. The lines rise straight with rows, and memory is flat in draws."}} tags=["hide-input"]
+fig, axes = plt.subplots(2, 3, figsize=(7.5, 5), sharex="col", sharey="row")
+labels = {"rows": "Rows", "regressors": "Endogenous regressors", "draws": "Bootstrap draws"}
+for (upper, lower), (test, label) in zip(axes.T, labels.items(), strict=True):
+    for method, part in full[full["test"] == test].groupby("program", sort=False):
+        upper.loglog(part["size"], part["seconds"], **style(method))
+        lower.loglog(part["size"], part["mb"], **style(method))
+    lower.set_xlabel(label)
+axes[0, 0].set_ylabel("Seconds")
+axes[1, 0].set_ylabel("Peak megabytes")
+fig.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+plt.show()
+
+# %% [markdown]
+# If cost is proportional to the rows, each tenfold step multiplies it by ten. The table gives the
+# factor for the step that ends at each size.
+
+# %% tags=["hide-input"]
+by_rows = full.query("test == 'rows'").astype({"size": int})
+by_rows = by_rows.pivot(index="size", columns="program", values=["seconds", "mb"])
+factors = (by_rows / by_rows.shift()).dropna().reindex(columns=methods, level=1)
+factors.rename(columns={"seconds": "time", "mb": "memory"}).rename_axis(
+    index="rows", columns=[None, None]
+).round(1)
+
+# %% [markdown]
+# `avg_plugin` needs no resampling, so it costs a small multiple of `ivqr`:
+
+# %% tags=["hide-input"]
+seconds = full.pivot_table(index=["test", "size"], columns="program", values="seconds")
+multiple = (seconds["avg_plugin"] / seconds["ivqr"]).dropna()
+print(f"avg_plugin over ivqr: from {multiple.min():.1f} to {multiple.max():.1f}")
+
+# %% [markdown]
+# ## Where the speed comes from
+#
+# The package is plain NumPy, with nothing compiled. It wins by doing less arithmetic.
+#
+# - **Newton's method, not a search.** Smoothing gives the moments a derivative
+#   ({doc}`03_computing`). A fit takes a few dozen evaluations, where a grid search runs a whole
+#   quantile regression at every point.
+# - **A resample is a vector of weights.** No data are copied. All the draws go through the solver
+#   together, as matrix products, in batches small enough to keep memory linear in $n$.
+# - **Warm starts.** Every draw begins at the full-sample estimate, about one standard error from
+#   its own solution.
+# - **Settled rows are set aside.** A row far from the fitted line will not change sides. Quantile
+#   regression merges such rows into two, and checks afterwards that it was right to
+#   {cite:p}`portnoy1997`.
+#
+# (sec-benchmarks-rerun)=
+# ## Rerun the timings
+#
+# From a copy of the repository, this repeats the full run in about ten minutes:
+#
+# ```bash
+# pip install ".[book,benchmark]"
+# papermill notebooks/13_benchmarks.ipynb out.ipynb -p everything True \
+#     -p n_samples 20 -p largest_n 1000000 -p save_to my_timings
+# ```
+#
+# The stored run also set `angrist_krueger_path` to the census extract in Jeffrey Arnold's
+# [masteringmetrics](https://github.com/jrnold/masteringmetrics), saved as CSV. Without it the
+# notebook simulates data of the same shape.
+#
+# ## Do the intervals cover?
+#
+# The last benchmark is of trust. A 95% interval should hold the true slope in 95% of samples. We
+# counted how often the default intervals of `ivqr` do, which are also those of every average. The
+# designs are the 14 of model 1, four of model 2, three of model 3, and a skewed design in 50
+# clusters, all with 1,000 rows. `make replicate ARGS=coverage` reruns the study.
+
+# %% mystnb={"figure": {"name": "fig-benchmarks-coverage", "caption": "Coverage of 95% intervals, with a line for each design. The band runs from 0.92 to 0.98."}, "image": {"alt": "Four panels of coverage against the quantile. Nearly all the lines stay inside a band about 0.95."}} tags=["hide-input"]
+coverage = stored("coverage", "coverage")
+names = {"Model1": "Model 1", "Model2": "Model 2", "Model3": "Model 3", "Skewed": "Clustered"}
+coverage["dgp"] = coverage["dgp"].map(names)
+fig, axes = plt.subplots(1, 4, figsize=(7.5, 3), sharey=True)
+for ax, (name, part) in zip(axes, coverage.groupby("dgp", sort=False), strict=True):
+    ax.axhspan(0.92, 0.98, color="0.9")
+    lines = part.pivot(index="tau", columns="design", values="coverage")
+    ax.plot(lines, **style("ivqr", linewidth=0.8, markersize=3), alpha=0.6)
+    ax.set(title=name, xlabel="Quantile τ", xticks=[0.1, 0.5, 0.9], ylim=(0.88, 1))
+axes[0].set_ylabel("Coverage")
+plt.show()
+
+# %% tags=["hide-input"]
+print(f"{coverage.attrs['n_reps']} replications of each design")
+coverage.groupby("dgp", sort=False)["coverage"].agg(
+    cells="size",
+    least="min",
+    mean="mean",
+    greatest="max",
+    below_band=lambda share: (share < 0.92).sum(),
+    above_band=lambda share: (share > 0.98).sum(),
+).rename_axis(None).round(3)
+
+# %% [markdown]
+# Each figure has a Monte Carlo standard error of up to 0.009. Nearly all lie between 0.92 and 0.98.
+# The intervals are a little too long with Cauchy errors. They are a little too short where the
+# effect is very heterogeneous: the estimate and its standard error then rise and fall together, so
+# an estimate that is too low comes with an interval that is too narrow.
+#
+# ## What to remember
+#
+# - Compare timings as ratios within one run, and report the errors beside them.
+# - Time and memory are proportional to the rows, for the bootstrap too.
+# - The plug-in average costs little more than IVQR itself. The bootstrap average costs more with
+#   every draw.
+#
+# ## Exercises
+#
+# ```{exercise} Derive: an exponent from two timings
+# :label: ex-benchmarks-exponent
+#
+# Suppose that a fit with $p$ regressors takes $a + b\,p^k$ seconds. Show how two timings give $k$
+# when $a$ is negligible, and say in which direction a positive $a$ misleads you. Apply this to the
+# stored timings of `ivqr`. What would you expect $k$ to be for large $p$?
+# ```
+#
+# ```{solution-start} ex-benchmarks-exponent
+# :class: dropdown
+# ```
+#
+# The slope on a log-log plot is $\log(t_2/t_1)/\log(p_2/p_1)$. For nearby points it equals
+# $k\,b p^k/(a + b p^k)$, so a fixed cost makes it understate $k$. The Jacobian is a sum of $n$
+# outer products with about $2p \times p$ entries each, so the slope should rise towards 2. Small
+# fits are mostly fixed cost.
+
+# %%
+grown = full.query("test == 'regressors' and program == 'ivqr'")
+slopes = np.diff(np.log(grown["seconds"])) / np.diff(np.log(grown["size"]))
+for size, slope in zip(grown["size"].iloc[1:], slopes, strict=True):
+    print(f"doubling to {size:2.0f} regressors: slope {slope:z.1f}")
+
+# %% [markdown]
+# ```{solution-end}
+# ```
+#
+# ```{exercise} Implement: what sharing saves
+# :label: ex-benchmarks-sharing
+#
+# `compare()` computes what several methods have in common only once. Time it against separate calls
+# for `ivqr`, `agg_qr` and `avg_qr`, and check that the estimates agree.
+# ```
+#
+# ```{solution-start} ex-benchmarks-sharing
+# :class: dropdown
+# ```
+#
+# `avg_qr` needs both of the others, and `agg_qr` needs `ivqr`. Separate calls therefore find `ivqr`
+# three times and `agg_qr` twice, so expect sharing to be about twice as fast.
+
+# %% tags=["nbval-ignore-output"]
+model, three = IVQR(**samples[0]), ["ivqr", "agg_qr", "avg_qr"]
+together, table = timed(model.compare, 0.5, three)
+apart, columns = timed(lambda: [model.compare(0.5, method) for method in three])
+assert table.equals(pd.concat(columns, axis=1))
+print(f"Sharing is {apart / together:.1f} times as fast.")
+
+# %% [markdown]
+# ```{solution-end}
+# ```
