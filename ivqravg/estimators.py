@@ -17,6 +17,7 @@ from ivqravg.gmm import System, search
 from ivqravg.inference import Density, density_at_zero, efficient_variances
 from ivqravg.inverse import Profile
 from ivqravg.plugin import CANDIDATES, anchor_bandwidth, candidates_and_risk
+from ivqravg.progress import progress_bar
 from ivqravg.quantreg import quantile_regression
 from ivqravg.sample import Sample
 from ivqravg.smoothing import SMOOTHERS
@@ -239,6 +240,7 @@ class Estimators:
 
     def _inverse_qr(self) -> Estimate:
         sample = self.sample
-        beta, statistic = Profile(sample, self.tau, self.pilot).estimate()
+        with progress_bar(None, "grid points", self.options.progress) as advance:
+            beta, statistic = Profile(sample, self.tau, self.pilot, advance).estimate()
         system = System(sample, self.tau, "ramp", sample.rounding, beta)
         return Estimate(beta, system=system, criterion=statistic / sample.size)

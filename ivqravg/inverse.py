@@ -4,6 +4,7 @@ At the true slope a, a quantile regression of y - a d on the controls and the in
 gives the instruments no weight. The Wald statistic of that holds however weak they are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -26,6 +27,7 @@ class Profile:
     sample: Sample
     tau: float
     start: Array
+    advance: Callable[[int], object]  # a progress bar
     tried: dict[float, tuple[float, Array]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -48,6 +50,7 @@ class Profile:
                 sample, residuals, self.tau, z, jacobian, clustered=clustered
             )
             self.tried[slope] = wald(gamma[k:], variance[k:, k:]), np.append(gamma[:k], slope)
+            self.advance(1)
         return self.tried[slope][0]
 
     def grid(self, centre: float, points: int) -> Array:

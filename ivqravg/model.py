@@ -231,7 +231,9 @@ class IVQR:
         }
         return pd.DataFrame(columns, list(self._design.endog))
 
-    def robust_conf_set(self, tau: float = 0.5, level: float = 0.95) -> ConfidenceSet:
+    def robust_conf_set(
+        self, tau: float = 0.5, level: float = 0.95, *, progress: bool = True
+    ) -> ConfidenceSet:
         """Return a confidence set for the one endogenous slope that allows weak instruments.
 
         It holds the slopes that the inverse quantile regression test does not reject
@@ -243,13 +245,17 @@ class IVQR:
             The quantile.
         level : float
             The confidence level, such as 0.95.
+        progress : bool
+            As for ``fit``.
         """
         check_level(level)
         estimators = self._estimators(check_tau(tau), Options())
-        profile = Profile(self._inference, estimators.tau, estimators.pilot)
         critical = float(chdtri(len(self._design.instruments), 1 - level))
+        with progress_bar(None, "grid points", progress) as advance:
+            profile = Profile(self._inference, estimators.tau, estimators.pilot, advance)
+            accepted = profile.accepted(critical)
         unit, term = float(self._sample.transform[-1, -1]), self.terms[-1]
-        intervals = tuple((float(a * unit), float(b * unit)) for a, b in profile.accepted(critical))
+        intervals = tuple((float(a * unit), float(b * unit)) for a, b in accepted)
         wald = pd.Series(
             {slope * unit: profile(slope) for slope in sorted(profile.tried)}, name="wald"
         )

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 @contextmanager
 def progress_bar(
-    total: int, label: str, enabled: bool, delay: float = 5.0
+    total: int | None, label: str, enabled: bool, delay: float = 5.0
 ) -> Iterator[Callable[[int], object]]:
     """Yield the function that advances the bar."""
     if not enabled:  # even a disabled bar would be a noticeable part of a small fit

@@ -16,7 +16,7 @@
 # %% [markdown]
 # # Plug-in averaging
 #
-# The bootstrap average of {doc}`07_bootstrap_averaging` gains most when there are many endogenous
+# {doc}`07_bootstrap_averaging` gains most when there are many endogenous
 # regressors. With just one, the case that most users have, it can be less precise than plain IVQR.
 # It also needs dozens of refits. Can an average be safer and cheaper at once?
 #
@@ -30,7 +30,7 @@
 # ```
 
 # %% tags=["parameters"]
-c1 = 0.3  # endogeneity in model 1, from 0 to 1
+c1 = 0.1  # endogeneity in model 1, from 0 to 1
 c2 = 0.02  # heterogeneity of the treatment effect
 tau = 0.5
 n = 1000  # observations
@@ -81,13 +81,13 @@ errors["avg_plugin"] = [fit.params["endog"] - truth for fit in fits]
 errors.insert(0, "ivqr", [model.fit(tau).params["endog"] - truth for model in models])
 errors.apply(robust_rmse).round(2).to_frame("robust RMSE").T
 
-# %% mystnb={"figure": {"name": "fig-plugin-candidates", "caption": "Errors of unsmoothed IVQR, the five candidates and their plug-in average. A marker is the median, the thick bar holds half of the samples, and the thin bar 90%."}, "image": {"alt": "Seven horizontal intervals about a vertical line at zero. Quantile regression is narrow but off centre, and the plug-in average is centred and narrower than IVQR."}} tags=["hide-input"]
+# %% mystnb={"figure": {"name": "fig-plugin-candidates", "caption": "Errors of unsmoothed IVQR, the five candidates and their plug-in average. A circle is the median, the thick bar holds half of the samples, and the thin bar 90%."}, "image": {"alt": "Seven horizontal intervals about a vertical line at zero. Quantile regression and 2SLS are off centre, and the plug-in average is narrower than IVQR."}} tags=["hide-input"]
 fig, ax = plt.subplots(figsize=(7, 3.4))
 for row, (name, error) in enumerate(errors.items()):
     look = style(name if name in ("ivqr", "2sls", "qr", "avg_plugin") else "see")
     low, lower, middle, upper, high = error.quantile([0.05, 0.25, 0.5, 0.75, 0.95])
     ax.hlines([row, row], [low, lower], [high, upper], color=look["color"], linewidth=[1.2, 5])
-    ax.plot(middle, row, **look | {"markersize": 10, "markeredgecolor": "white"})
+    ax.plot(middle, row, "o", color="white", markeredgecolor=look["color"], markersize=8)
 ax.axvline(0, color="0.3", linewidth=0.8)
 ax.set_yticks(range(errors.shape[1]), errors.columns)
 ax.invert_yaxis()
@@ -95,6 +95,10 @@ ax.set_xlabel("Estimate minus true effect")
 plt.show()
 
 # %% [markdown]
+# At the defaults the endogeneity is mild, and the average is clearly more precise than IVQR. Set
+# `c1 = 0.3` for an awkward case. QR's bias is then large enough to hurt but hard to detect, and the
+# gain all but vanishes.
+#
 # ## The risk of a mix
 #
 # Let $e_k$ be the error of candidate $k$. Weights $w$ that sum to one give the error
@@ -351,8 +355,9 @@ growth[["qr", "2sls", "see", "avg_plugin"]].rename_axis(columns=None).round(2)
 # ```{exercise} Explore: who gets the weight?
 # :label: ex-plugin-weights
 #
-# Predict which candidate gains weight when the treatment is exogenous, and which lose it when the
-# effect is very heterogeneous. Check with the mean weights over 40 samples of each design.
+# Predict which candidate gets the most weight when the treatment is exogenous, and when it is
+# strongly endogenous with a very heterogeneous effect. Check with the mean weights over 40 samples
+# of each design.
 # ```
 #
 # ```{solution-start} ex-plugin-weights
@@ -360,17 +365,17 @@ growth[["qr", "2sls", "see", "avg_plugin"]].rename_axis(columns=None).round(2)
 # ```
 #
 # With no endogeneity, QR is unbiased and the most precise, so it takes the largest share. With
-# strong endogeneity and heterogeneity, QR and 2SLS are both biased, and at the defaults most of the
-# weight goes to `see` and its neighbours. The lower neighbour gets more than the upper one, because
-# the effect grows like $\tau^4$: it is both nearer to the target and less noisy.
+# strong endogeneity and heterogeneity, QR and 2SLS are both biased, and most of the weight goes to
+# the lower neighbour. The effect grows like $\tau^4$, so that neighbour is both nearer to the
+# target than the upper one, and less noisy. QR keeps some weight even so: it is biased upwards,
+# which cancels the neighbour's bias downwards.
 
 # %%
 cases = {"exogenous": Model1(0, 0, n=n), "endogenous, heterogeneous": Model1(0.8, 0.5, n=n)}
-mean_weights = {
-    name: sum(IVQR(**case.draw(rng)).fit(tau, "avg_plugin").averaging_weights for _ in range(40))
-    / 40
-    for name, case in cases.items()
-}
+mean_weights = {}
+for name, case in cases.items():
+    results = [IVQR(**case.draw(rng)).fit(tau, "avg_plugin") for _ in range(40)]
+    mean_weights[name] = sum(result.averaging_weights for result in results) / 40
 pd.DataFrame(mean_weights).T.round(2)
 
 # %% [markdown]

@@ -135,7 +135,7 @@ def draw(law, quantiles, size):
             hollow = style(method, linestyle="", markerfacecolor="none", label=None)
             ax.plot(own["c0"], own["published"], **hollow, alpha=0.7)
         ax.axhline(1, color="0.3", linewidth=0.8)
-        ax.set_title(f"τ = {tau}")
+        ax.set(title=f"τ = {tau}", ylim=(0.4, 1.07))
     fig.supxlabel("Endogeneity $c_0$", fontsize=11)
     fig.supylabel("Relative rRMSE", fontsize=11)
     fig.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4)

@@ -94,8 +94,8 @@ table = live.pivot(index=["tau", "c0", "hetero"], columns="method", values="rela
 table[["qr", "2sls", "see", *averages]].rename_axis(columns=None).round(2)
 
 # %% [markdown]
-# These are robust RMSEs relative to that of `ivqr`, as in {doc}`09_model1`. To run the paper's full
-# size:
+# These are robust RMSEs relative to that of `ivqr`, as in {doc}`09_model1`. With so few
+# replications, a difference of 0.1 or 0.2 can be noise. To run the paper's full size:
 #
 # ```bash
 # papermill notebooks/11_model3.ipynb out.ipynb -p full True -p n_jobs -1 -p path runs/model3
@@ -137,7 +137,9 @@ def draw(tau):
                 own = part[part["method"] == method]
                 ax.plot(own[varied], own["relative"], **style(method, markersize=4, linewidth=1.2))
             ax.axhline(1, color="0.3", linewidth=0.8)
-            ax.set(title=f"{fixed} = {level}", xlabel=varied, ylim=(0.4, 1.2))
+            ax.set(
+                title=f"{fixed} = {level}", xlabel=varied, xticks=slices[varied][1], ylim=(0.4, 1.2)
+            )
     fig.supylabel(f"Relative rRMSE at τ = {tau}", fontsize=11)
     fig.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     plt.show()
@@ -163,8 +165,7 @@ agreement("model3", results).round(3)
 # ### The averages seldom lose
 #
 # With 357 cells, a few will exceed one by chance alone. So we also count those that exceed it by
-# more than two Monte Carlo standard errors. If an average exactly tied with IVQR in every cell,
-# about 8 would.
+# more than two Monte Carlo standard errors. We call those clear losses.
 
 # %% tags=["hide-input"]
 own = results[results["method"].isin(averages)]
@@ -179,7 +180,8 @@ pd.DataFrame(
 ).loc[averages].rename_axis(None).round(2)
 
 # %% [markdown]
-# The paper's finding mostly reappears, with two exceptions that are worth understanding.
+# The paper's finding mostly reappears. Chance alone could give a handful of clear losses, but these
+# gather in two places, and each has a cause.
 #
 # The bootstrap average loses a few per cent where QR and 2SLS are both wrong, as it does in the
 # paper. It then falls back on its IVQR ingredient, which lacks the second step of GMM and so is a
@@ -250,8 +252,8 @@ for tau in (0.2, 0.3, 0.4, 0.6, 0.7, 0.8):
 # - When QR and 2SLS are both wrong, the paper's averages fall back on IVQR. They gain nothing
 #   there, and can lose a little.
 # - A GMM weight is only as good as its Jacobian, so the bandwidth rule matters.
-# - Smoothing and neighbouring quantiles need neither of them to be right, so the plug-in average
-#   still gains.
+# - Smoothing and neighbouring quantiles need neither QR nor 2SLS to be right, so the plug-in
+#   average still gains.
 #
 # ## Exercises
 #
@@ -266,8 +268,9 @@ for tau in (0.2, 0.3, 0.4, 0.6, 0.7, 0.8):
 # :class: dropdown
 # ```
 #
-# With $c_0 = 0$, QR is unbiased whatever the heterogeneity, and the most precise. With endogeneity
-# but no heterogeneity, 2SLS is the best unbiased estimator. With both, only IVQR is left.
+# With neither endogeneity nor heterogeneity, 2SLS and QR are both unbiased, and share most of the
+# weight. Heterogeneity alone rules out 2SLS, and leaves QR in the lead. Endogeneity alone does the
+# reverse. With both, only IVQR is left.
 
 # %%
 weights = stored("model3", "weights").query(

@@ -264,7 +264,9 @@ if save_to:
 #
 # ### Against the other packages
 #
-# Each time is a median over samples, or over three runs for the Angrist-Krueger data.
+# Each time is a median over samples, or over three runs for the Angrist-Krueger data. The machine
+# was a virtual one with two cores, whose speed wanders, so a ratio can move by a third or more
+# between runs.
 
 # %% tags=["hide-input"]
 full = stored("benchmarks", folder=save_to if save_to and everything else None)
@@ -295,7 +297,7 @@ for test, row in they.dropna(subset="mb").iterrows():
 # %% [markdown]
 # ### Growth
 
-# %% mystnb={"figure": {"name": "fig-benchmarks-growth", "caption": "Time and peak memory of one fit, on logarithmic axes. Both grow in proportion to the rows. More draws cost time, but hardly any memory."}, "image": {"alt": "Six log-log panels of seconds and megabytes against rows, regressors and bootstrap draws. The lines rise straight with rows, and memory is flat in draws."}} tags=["hide-input"]
+# %% mystnb={"figure": {"name": "fig-benchmarks-growth", "caption": "Time and peak memory of one fit, on logarithmic axes. Both grow roughly in proportion to the rows. More draws cost time, but hardly any memory."}, "image": {"alt": "Six log-log panels of seconds and megabytes against rows, regressors and bootstrap draws. The lines rise straight with rows, and memory is flat in draws."}} tags=["hide-input"]
 fig, axes = plt.subplots(2, 3, figsize=(7.5, 5), sharex="col", sharey="row")
 labels = {"rows": "Rows", "regressors": "Endogenous regressors", "draws": "Bootstrap draws"}
 for (upper, lower), (test, label) in zip(axes.T, labels.items(), strict=True):
@@ -310,7 +312,9 @@ plt.show()
 
 # %% [markdown]
 # If cost is proportional to the rows, each tenfold step multiplies it by ten. The table gives the
-# factor for the step that ends at each size.
+# factor for the step that ends at each size. Small fits are mostly fixed cost, and the bootstrap
+# grows faster than the rows at the largest sizes, probably because its arrays outgrow the
+# processor's cache.
 
 # %% tags=["hide-input"]
 by_rows = full.query("test == 'rows'").astype({"size": int})
@@ -341,13 +345,12 @@ print(f"avg_plugin over ivqr: from {multiple.min():.1f} to {multiple.max():.1f}"
 # - **Warm starts.** Every draw begins at the full-sample estimate, about one standard error from
 #   its own solution.
 # - **Settled rows are set aside.** A row far from the fitted line will not change sides. Quantile
-#   regression merges such rows into two, and checks afterwards that it was right to
-#   {cite:p}`portnoy1997`.
+#   regression merges such rows into two, and checks their signs afterwards {cite:p}`portnoy1997`.
 #
 # (sec-benchmarks-rerun)=
 # ## Rerun the timings
 #
-# From a copy of the repository, this repeats the full run in about ten minutes:
+# From a copy of the repository, this repeats the full run in ten to twenty minutes:
 #
 # ```bash
 # pip install ".[book,benchmark]"
@@ -399,7 +402,7 @@ coverage.groupby("dgp", sort=False)["coverage"].agg(
 # ## What to remember
 #
 # - Compare timings as ratios within one run, and report the errors beside them.
-# - Time and memory are proportional to the rows, for the bootstrap too.
+# - Time and memory are about proportional to the rows, for the bootstrap too.
 # - The plug-in average costs little more than IVQR itself. The bootstrap average costs more with
 #   every draw.
 #

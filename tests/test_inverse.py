@@ -52,7 +52,7 @@ def test_the_set_holds_the_slopes_that_the_test_accepts(model):
 def test_the_true_slope_is_rejected_at_the_nominal_rate(draw, instrument):
     def wald(data):
         white = whiten(from_arrays(data.y, data.w, data.d, data[instrument])[0])
-        return Profile(white, 0.5, np.zeros(3))(2 / white.transform[-1, -1])
+        return Profile(white, 0.5, np.zeros(3), lambda _: None)(2 / white.transform[-1, -1])
 
     statistics = np.array([wald(draw(300, seed, endogeneity=2)) for seed in range(200)])
     assert np.mean(statistics > chi2.ppf(0.9, 1)) == pytest.approx(0.1, abs=0.06)
