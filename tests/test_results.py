@@ -41,7 +41,7 @@ def test_the_summary_shows_the_estimates_and_why_the_weight_is_what_it_is(model)
     for text in (repr(fit), fit._repr_html_()):
         assert f"agg_qr {fit.averaging_weights['agg_qr']:.2f}" in text
         assert f"(no endogeneity): chi2(1) = {fit.additional_moments_test.stat:.1f}" in text
-        assert "uniform dominance" in text
+        assert "condition for dominating ivqr does not" in text
 
 
 def test_a_prediction_is_the_fitted_line(model):

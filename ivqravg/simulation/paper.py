@@ -23,8 +23,10 @@ def published(name: str) -> pd.DataFrame:
 
     Examples
     --------
-    >>> published("model2").query("tau == 0.5 and method == 'qr'").iloc[0].tolist()[:4]
-    ['gaussian', 0.5, 0.0, 'qr']
+    >>> published("model2").query("tau == 0.5 and method == 'qr'").head(2).round(2)
+            error  tau    c0 method  relative
+    657  gaussian  0.5  0.00     qr      0.46
+    658  gaussian  0.5  0.05     qr      0.55
     """
     check_choice("name", name, _ROWS)
     folder = Path(__file__).with_name("published")
@@ -79,7 +81,7 @@ def beside_published(name: str, summary: pd.DataFrame | None = None) -> pd.DataF
         # A run numbers its own designs, so find the paper's numbers from the parameters.
         numbered = pd.DataFrame([fields(design) for design in grid(name)])[["c1", "c2", "c3"]]
         numbered = numbered.assign(design=numbered.index + 1)
-        ours = ours.drop(columns="design").astype({"c3": float}).merge(numbered)
+        ours = ours.drop(columns="design").astype(numbered.dtypes.drop("design")).merge(numbered)
         ours, theirs = (
             table.assign(relative=table["relative"].mask(table["method"] == "ivqr", table["rrmse"]))
             for table in (ours, theirs)
