@@ -81,13 +81,14 @@ def bootstrap(
 ) -> tuple[Array, int]:
     """Return the estimator's draws, and how many singular resamples were drawn again."""
     rng, units = np.random.default_rng(seed), _units(sample)
+    columns = np.column_stack([sample.z, sample.x, sample.y])
     chunk = max(1, _CHUNK_CELLS // len(sample.y))
     # Freeing one large block makes glibc keep the batch's arrays rather than map them afresh.
     np.empty(2**21)
     draws, redrawn = [], 0
     with progress_bar(n_draws, "bootstrap", progress) as advance:
         for done in range(0, n_draws, chunk):
-            resamples, singular = _resample(sample, units, min(chunk, n_draws - done), rng)
+            resamples, singular = _resample(sample, columns, units, min(chunk, n_draws - done), rng)
             draws.append(estimator(resamples))
             redrawn += singular
             advance(len(draws[-1]))
@@ -135,10 +136,10 @@ def _draw_weights(
 
 
 def _resample(
-    sample: Sample, units: NDArray[np.intp], batch: int, rng: np.random.Generator
+    sample: Sample, columns: Array, units: NDArray[np.intp], batch: int, rng: np.random.Generator
 ) -> tuple[Resamples, int]:
-    """Draw a batch of resamples that each identify the model."""
-    q, columns = sample.z.shape[1], np.column_stack([sample.z, sample.x, sample.y])
+    """Draw a batch of resamples that each identify the model; ``columns`` is (z, x, y)."""
+    q = sample.z.shape[1]
     unmix = np.linalg.inv(sample.projection.T @ sample.first_stage).T
     weights, redrawn = _draw_weights(sample, units, batch, rng), 0
     for attempt in range(_REDRAWS + 1):

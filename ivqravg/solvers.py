@@ -18,6 +18,7 @@ from ivqravg.smoothing import SMOOTHERS
 Rows = NDArray[np.intp]
 
 _PRODUCT_CELLS = 4_000_000  # the largest table of cross-products worth keeping
+_CACHED_ROWS = 4096  # few enough to stay in the processor's cache
 # The step in h after 0, 1, ... misses: gentler, or longer in case a branch of roots has ended.
 _RATIOS = np.array([0.5, 0.7, 0.3, 0.85, 0.2])
 
@@ -111,7 +112,11 @@ def weighted_products(weights: Array, a: Array, b: Array) -> Array:
     """Sum w a b' over the observations, for each row of ``weights``."""
     if len(weights) > 2 * b.shape[1] and a.size * b.shape[1] <= _PRODUCT_CELLS:
         return (weights @ _cross_products(a, b)).reshape(len(weights), a.shape[1], b.shape[1])
-    return np.stack([(a.T * w) @ b for w in weights])
+    sums = np.zeros((len(weights), a.shape[1], b.shape[1]))
+    for start in range(0, len(a), _CACHED_ROWS):
+        rows = slice(start, start + _CACHED_ROWS)
+        sums += [(a[rows].T * w[rows]) @ b[rows] for w in weights]
+    return sums
 
 
 def minimise(

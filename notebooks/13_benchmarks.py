@@ -312,9 +312,8 @@ plt.show()
 
 # %% [markdown]
 # If cost is proportional to the rows, each tenfold step multiplies it by ten. The table gives the
-# factor for the step that ends at each size. Small fits are mostly fixed cost, and the bootstrap
-# grows faster than the rows at the largest sizes, probably because its arrays outgrow the
-# processor's cache.
+# factor for the step that ends at each size. Small fits are mostly fixed cost, and large ones take
+# somewhat more than ten times as long, probably because their arrays outgrow the processor's cache.
 
 # %% tags=["hide-input"]
 by_rows = full.query("test == 'rows'").astype({"size": int})
@@ -350,7 +349,7 @@ print(f"avg_plugin over ivqr: from {multiple.min():.1f} to {multiple.max():.1f}"
 # (sec-benchmarks-rerun)=
 # ## Rerun the timings
 #
-# From a copy of the repository, this repeats the full run in ten to twenty minutes:
+# From a copy of the repository, this repeats the full run in about ten minutes:
 #
 # ```bash
 # pip install ".[book,benchmark]"
