@@ -72,9 +72,7 @@ def data_doubts(sample: Sample) -> list[Doubt]:
             f"{design.dependent!r} takes only {values} values. The model assumes a continuous "
             "outcome, so estimates may sit on a mass point and standard errors are unreliable."
         )
-    leverage = np.vecdot(sample.x, sample.x) * (
-        1 / sample.size if sample.repeats else sample.weights
-    )
+    leverage = np.vecdot(sample.x, sample.x) * sample.unit_weights
     if leverage.max() > max(0.3, 10 * leverage.mean()):
         pull = sample.transform @ sample.x[leverage.argmax()]
         term = design.terms[np.argmax(pull**2 / np.vecdot(sample.transform, sample.transform))]

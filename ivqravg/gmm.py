@@ -67,7 +67,8 @@ class System:
     def root(self) -> Array:
         """R with R'R the weighting matrix. It is lower triangular, so its leading block is
         the conservative moments' own."""
-        return inverse_root(self.covariance)
+        ridge = _RIDGE * np.eye(len(self.covariance))
+        return np.linalg.inv(np.linalg.cholesky(self.covariance + ridge))
 
     @property
     def rank(self) -> int:
@@ -82,7 +83,7 @@ class System:
     def jacobian(self, density: Array) -> Array:
         """The moments' derivative, given each row's kernel estimate of the density at zero."""
         x, weights = self.sample.x, self.sample.weights
-        smoothed = self.instruments.T @ (x * (weights * density)[:, None])
+        smoothed = self.sample.jacobian(self.instruments, x, density)
         if self.extra != "2sls":
             return smoothed
         return np.vstack([smoothed, -(self._slope_instruments.T * weights) @ x])
@@ -102,10 +103,6 @@ class System:
 
 def enough_clusters(sample: Sample, n_moments: int) -> bool:
     return sample.n_clusters is None or sample.n_clusters >= 2 * n_moments
-
-
-def inverse_root(covariance: Array) -> Array:
-    return np.linalg.inv(np.linalg.cholesky(covariance + _RIDGE * np.eye(len(covariance))))
 
 
 def search(system: System, starts: Array, scale: float) -> tuple[Array, float]:

@@ -82,10 +82,6 @@ def wald(values: Array, covariance: Array) -> float:
     return float(values @ np.linalg.solve(covariance + ridge * np.eye(len(values)), values))
 
 
-def kernel_jacobian(sample: Sample, z: Array, x: Array, density: Array) -> Array:
-    return z.T @ (x * (sample.weights * density)[:, None])
-
-
 def shrunk_jacobian(sample: Sample, density: Array) -> Array:
     """The IVQR moments' Jacobian, with the noise taken out of its first-stage block.
 
@@ -93,11 +89,11 @@ def shrunk_jacobian(sample: Sample, density: Array) -> Array:
     for strength. So we shrink, as James and Stein would, towards the first stage of all the rows.
     """
     k, mean = sample.n_exog, sample.weights @ density
-    jacobian = kernel_jacobian(sample, sample.z, sample.x, density)
+    jacobian = sample.jacobian(sample.z, sample.x, density)
     gap = jacobian[k:, k:] - mean * sample.first_stage[k:, k:]
     if gap.size > 2 and (observed := np.sum(gap**2)):
         z, x = sample.z[:, k:], sample.x[:, k:]
-        squares = sample.weights * (1 / sample.repeats if sample.repeats else sample.weights)
+        squares = sample.weights * sample.unit_weights
         noise = squares @ ((density - mean) ** 2 * np.vecdot(z, z) * np.vecdot(x, x))
         jacobian[k:, k:] -= gap * min(1, (1 - 2 / gap.size) * noise / observed)
     return jacobian
@@ -128,8 +124,8 @@ def smoothed_influence(
 ) -> Array:
     """Each row's influence on the solution of smoothed moments, at their own bandwidth."""
     u = -sample.residuals(solution.beta) / solution.h
-    density = sample.weights * smoothing_kernel(u, smoother) / solution.h
-    response = z @ bread(z.T @ (sample.x * density[:, None]), root).T
+    density = smoothing_kernel(u, smoother) / solution.h
+    response = z @ bread(sample.jacobian(z, sample.x, density), root).T
     return response * (tau - smoothed_indicator(u, smoother))[:, None]
 
 
@@ -145,7 +141,7 @@ def two_stage_influence(sample: Sample, beta: Array, tau: float, density: Array)
 
 def quantile_influence(sample: Sample, beta: Array, tau: float, density: Array) -> Array:
     """Each row's influence on the quantile regression estimate."""
-    response = sample.x @ bread(kernel_jacobian(sample, sample.x, sample.x, density))
+    response = sample.x @ bread(sample.jacobian(sample.x, sample.x, density))
     return response * (tau - _below(sample, sample.residuals(beta)))[:, None]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ivqravg.design import Array
 from ivqravg.errors import ConvergenceError
 from ivqravg.gmm import enough_clusters
-from ivqravg.inference import kernel_jacobian, quantile_sandwich, wald, window_density
+from ivqravg.inference import quantile_sandwich, wald, window_density
 from ivqravg.quantreg import quantile_regression
 from ivqravg.sample import Sample, robust_scale
 
@@ -44,7 +44,7 @@ class Profile:
             gamma = quantile_regression(z, y, self.tau, sample.weights[None])[0]
             residuals = y - z @ gamma
             density = window_density(sample, residuals, self.tau, z).terms
-            jacobian = kernel_jacobian(sample, z, z, density)
+            jacobian = sample.jacobian(z, z, density)
             clustered = enough_clusters(sample, z.shape[1] - k)
             variance = quantile_sandwich(
                 sample, residuals, self.tau, z, jacobian, clustered=clustered

@@ -35,6 +35,11 @@ class Sample:
         """The n of every formula: the repeated rows, or else Kish's effective sample size."""
         return self.repeats or 1 / float(self.weights @ self.weights)
 
+    @property
+    def unit_weights(self) -> Array | float:
+        """The weight of one observation in each row, where a row may stand for several."""
+        return 1 / self.repeats if self.repeats else self.weights
+
     @cached_property
     def spread(self) -> float:
         """The outcome's robust scale."""
@@ -82,6 +87,10 @@ class Sample:
 
     def residuals(self, beta: Array) -> Array:
         return self.y - self.x @ beta
+
+    def jacobian(self, z: Array, x: Array, density: Array) -> Array:
+        """E[f Z X'], given each row's kernel estimate of the density f at zero."""
+        return z.T @ (x * (self.weights * density)[:, None])
 
     def covariance(self, scores: Array, *, clustered: bool = True, centred: bool = True) -> Array:
         """Return n times the variance of the weighted mean of the rows of ``scores``."""

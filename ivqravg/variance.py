@@ -15,7 +15,6 @@ from ivqravg.estimators import Estimators
 from ivqravg.inference import (
     bread,
     density_at_zero,
-    kernel_jacobian,
     quantile_sandwich,
     shrunk_jacobian,
     smoothed_influence,
@@ -54,7 +53,7 @@ def sandwich(estimators: Estimators, method: str, sample: Sample) -> tuple[Array
         if options.jacobian == "local" and system and not system.extra:
             jacobian = shrunk_jacobian(sample, density)
         else:
-            jacobian = kernel_jacobian(sample, instruments, sample.x, density)
+            jacobian = sample.jacobian(instruments, sample.x, density)
         return quantile_sandwich(sample, residuals, tau, instruments, jacobian, root), h
     return sample.covariance(influence) / sample.size, h
 
