@@ -154,7 +154,7 @@ paper_table("model1", 0.5, results)
 
 # %% [markdown]
 # Single cells differ, as they must: two runs share no random numbers, and each cell carries noise
-# of several per cent. So we compare all 98 cells at once. `gap` is the median of
+# of several per cent. So we compare all the published cells at once. `gap` is the median of
 # $|\log(\text{ours}/\text{published})|$, and the other two columns are means.
 
 # %%

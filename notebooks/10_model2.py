@@ -153,7 +153,7 @@ draw("gaussian", [0.5], (7, 4))
 agreement("model2", results).round(3)
 
 # %% [markdown]
-# The agreement is close, with two differences that are more than noise.
+# The agreement is close, apart from two large differences.
 #
 # Our `agg_2sls` is more precise than the published one, and so is its average. With no
 # heterogeneity it should be at least as good as 2SLS in large samples, and ours nearly is. A search
@@ -162,7 +162,7 @@ agreement("model2", results).round(3)
 # The other difference is in `see`, shown below for normal errors. Near the median the two runs
 # agree. Further out, the published figures are almost those of 2SLS, which is what a very large
 # bandwidth gives. The plug-in formula asks for a moderate bandwidth there, and we follow it. We
-# could not run the paper's code, so we do not know the cause.
+# have not run the paper's code, so we do not know the cause.
 
 # %% tags=["hide-input"]
 by_tau = cells.query("error == 'gaussian' and method in ['see', '2sls']")

@@ -402,8 +402,8 @@ coverage.groupby("dgp", sort=False)["coverage"].agg(
 #
 # - Compare timings as ratios within one run, and report the errors beside them.
 # - Time and memory are about proportional to the rows, for the bootstrap too.
-# - The plug-in average costs little more than IVQR itself. The bootstrap average costs more with
-#   every draw.
+# - The plug-in average costs up to about twice as much as IVQR. The bootstrap average costs more
+#   with every draw.
 #
 # ## Exercises
 #
