@@ -7,6 +7,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 endif
 INSTALLED := .venv/.installed
+NBVAL := $(BIN)/pytest -n 2 --dist loadfile --nbval --nbval-current-env notebooks
 
 # The work is parallel by process, and the number of BLAS threads can move a last digit.
 export OMP_NUM_THREADS := 1
@@ -16,7 +17,7 @@ export VECLIB_MAXIMUM_THREADS := 1
 # pip compiles nothing below, so let Python keep what it compiles, or every kernel would start slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: book test check-site notebooks sweep student replicate
+.PHONY: book test check-arithmetic check-site notebooks sweep student replicate
 
 book: $(INSTALLED)
 	$(BIN)/python -m tools.build_book $(ARGS)
@@ -26,7 +27,12 @@ test: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist worksteal
-	$(BIN)/pytest -n 2 --dist loadfile --nbval --nbval-current-env notebooks
+	$(NBVAL)
+
+# The stored chapters again, as a processor without AVX-512 and one without AVX would compute them.
+check-arithmetic: $(INSTALLED)
+	NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" OPENBLAS_CORETYPE=Haswell $(NBVAL)
+	NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" OPENBLAS_CORETYPE=Nehalem $(NBVAL)
 
 check-site: $(INSTALLED)
 	$(BIN)/pytest -n 2 $(wildcard tests/test_site*.py) tests/site

@@ -1,6 +1,7 @@
 """Instrumental variables quantile regression, made more precise by averaging (Liu 2024)."""
 
-from ivqravg.averaging.weights import simplex_weights
+from ivqravg.averaging import simplex_weights
+from ivqravg.bandwidths import jacobian_bandwidth, plugin_bandwidth
 from ivqravg.errors import (
     BandwidthWarning,
     ConvergenceError,
@@ -9,17 +10,14 @@ from ivqravg.errors import (
     IVQRWarning,
     WeakInstrumentWarning,
 )
-from ivqravg.inputs.files.reading import read_table
+from ivqravg.estimators import smoothed_indicator, smoothing_kernel
+from ivqravg.inputs.files import read_table
 from ivqravg.model import IVQR
-from ivqravg.numerics.kaplan_sun import plugin_bandwidth
-from ivqravg.numerics.kato import jacobian_bandwidth
-from ivqravg.numerics.smoothing import smoothed_indicator, smoothing_kernel
 from ivqravg.results import ConfidenceSet, Process, Result
-from ivqravg.results.comparison import table
-from ivqravg.results.exports import to_csv, to_latex
+from ivqravg.results.intervals import Sensitivity
 from ivqravg.results.plots import style
-from ivqravg.results.sensitivity import Sensitivity
-from ivqravg.results.typesetting import Table
+from ivqravg.results.tables import table
+from ivqravg.results.typesetting import Table, to_csv, to_latex
 
 __version__ = "0.2.0"
 

@@ -1,12 +1,20 @@
-"""The package's exceptions and warnings. Bad input raises a plain ``ValueError``."""
+"""What the package tells its user: errors, warnings and progress.
+
+Bad input raises a plain ``ValueError``.
+"""
 
 import os
+import re
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import IntEnum
+from typing import NamedTuple
+
+from tqdm import tqdm
 
 _SILENT = ContextVar("silent", default=False)
 
@@ -24,7 +32,7 @@ class IVQRWarning(UserWarning):
 
 
 class DataWarning(IVQRWarning):
-    """A column was dropped, or the data are too thin or lumpy for the usual inference."""
+    """A column was dropped, or the data are too sparse or discrete for the usual inference."""
 
 
 class WeakInstrumentWarning(IVQRWarning):
@@ -33,6 +41,37 @@ class WeakInstrumentWarning(IVQRWarning):
 
 class BandwidthWarning(IVQRWarning):
     """The equations could be solved only with more smoothing than was asked for."""
+
+
+class Severity(IntEnum):
+    """What a diagnostic puts in question, the most severe first."""
+
+    MODEL = 0
+    ESTIMATE = 1
+    ALL_ERRORS = 2
+    SOME_ERRORS = 3
+
+
+class Diagnostic(NamedTuple):
+    """A reason not to trust a number."""
+
+    severity: Severity
+    message: str
+    category: type[IVQRWarning] = DataWarning
+
+
+def by_severity(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    return sorted(dict.fromkeys(diagnostics), key=lambda diagnostic: diagnostic.severity)
+
+
+def report(diagnostics: Iterable[Diagnostic]) -> None:
+    for diagnostic in by_severity(diagnostics):
+        warn(diagnostic.message, diagnostic.category)
+
+
+def kind_of(message: str) -> str:
+    """A message without its numbers."""
+    return re.sub(r"-?\d[\d.,e+-]*", "", message)
 
 
 def warn(message: str, category: type[IVQRWarning]) -> None:
@@ -56,3 +95,23 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _SILENT.reset(token)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(str(name)) for name in names]
+    if len(quoted) > most:
+        return f"{', '.join(quoted[:most])} and {len(quoted) - most} more"
+    return ", ".join(quoted)
+
+
+@contextmanager
+def progress_bar(
+    total: int | None, label: str, enabled: bool, delay: float = 5.0
+) -> Iterator[Callable[[int], object]]:
+    """Yield the function that advances the bar."""
+    if not enabled:  # even a disabled bar would be a noticeable part of a small fit
+        yield lambda _: None
+        return
+    with tqdm(total=total, desc=label, delay=delay, leave=False, file=sys.stderr) as bar:
+        yield bar.update

@@ -4,18 +4,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
-from ivqravg.averaging import bootstrap as bootstrap_average
-from ivqravg.averaging import gmm as gmm_average
-from ivqravg.averaging import plugin as plugin_average
-from ivqravg.checks import as_list, check_choice
-from ivqravg.estimators import absorbing, gmm, inverse, qr, see, two_stage
-from ivqravg.estimators.problem import Estimate, Problem
-from ivqravg.estimators.resampling import Resamples
-from ivqravg.inputs.design import Array
-from ivqravg.numerics.sandwich import Influence
+from ivqravg import averaging, bootstrap, estimators, influence, inverse_qr
+from ivqravg.arguments import Array, as_list, check_choice
+from ivqravg.bootstrap import Resamples
+from ivqravg.estimators import Estimate
+from ivqravg.influence import Influence
+from ivqravg.problem import Problem, within_transformed
 
-# What makes each set of extra moments false.
-SPOILED_BY = {"qr": "endogeneity", "2sls": "heterogeneity"}
+# What makes each set of additional moments false.
+FALSE_UNDER = {"qr": "endogeneity", "2sls": "heterogeneity"}
 
 
 @dataclass(frozen=True)
@@ -34,16 +31,19 @@ class Method:
     fits_a_quantile: bool = True  # or else only its intercept does
     by_default: bool = True  # whether compare() and simulate() run it unasked
     # Raise this with any change to its estimates or intervals, since saved runs record it.
-    revision: int = 2
+    revision: int = 3
 
-    def posed(self, problem: Problem) -> Problem:
-        """The problem that this method solves, once any absorbed factor is taken out.
-
-        A model's own sample has lost the levels' means, which is all that 2SLS needs.
-        """
-        if problem.sample.n_levels and self.fits_a_quantile:
-            return absorbing.absorbed(problem, self.uses_instruments)
+    def transform(self, problem: Problem) -> Problem:
+        """The problem that this method solves, from the model's own or from another method's."""
+        problem = problem.untransformed  # which has lost any group means, as 2SLS needs
+        if self.fits_a_quantile:
+            return within_transformed(problem, self.uses_instruments)
         return problem
+
+    def params(self, problem: Problem) -> Array:
+        """The point estimate, in the user's units."""
+        problem = self.transform(problem)
+        return problem.sample.original(self.estimate(problem).beta)
 
     @property
     def reported(self) -> "Method":
@@ -56,10 +56,10 @@ def _aggressive(extra: str, look: tuple[str, str, str]) -> Method:
         f"agg_{extra}",
         f"Aggressive GMM with the {extra.upper()} moments",
         look,
-        partial(gmm.estimate, extra=extra),
-        partial(gmm.influence, extra=extra),
-        partial(gmm.refit, extra=extra),
-        assumes_no=SPOILED_BY[extra],
+        partial(estimators.aggressive, extra=extra),
+        partial(influence.of_aggressive, extra=extra),
+        partial(bootstrap.refit_gmm, extra=extra),
+        assumes_no=FALSE_UNDER[extra],
         extra_moments=extra,
     )
 
@@ -69,7 +69,7 @@ def _gmm_average(extra: str, look: tuple[str, str, str]) -> Method:
         f"avg_{extra}",
         f"GMM average with the {extra.upper()} moments",
         look,
-        partial(gmm_average.estimate, extra=extra),
+        partial(averaging.gmm_average, extra=extra),
         inference_of="ivqr",
         extra_moments=extra,
     )
@@ -82,38 +82,38 @@ _TABLE = (
         "ivqr",
         "IVQR by smoothed two-step GMM",
         ("#000000", "o", "-"),
-        gmm.estimate,
-        gmm.influence,
-        gmm.refit,
+        estimators.conservative,
+        influence.of_conservative,
+        bootstrap.refit_gmm,
     ),
     Method(
         "see",
         "IVQR by smoothed estimating equations",
         ("#777777", "P", "-."),
-        see.estimate,
-        see.influence,
-        see.refit,
+        estimators.see,
+        influence.of_see,
+        bootstrap.refit_see,
     ),
     Method(
         "qr",
         "Quantile regression",
         ("#56B4E9", "v", "--"),
-        qr.estimate,
-        qr.influence,
-        qr.refit,
-        assumes_no=SPOILED_BY["qr"],
+        estimators.qr,
+        influence.of_qr,
+        bootstrap.refit_qr,
+        assumes_no=FALSE_UNDER["qr"],
         uses_instruments=False,
     ),
     Method(
         "2sls",
         "Two-stage least squares",
         ("#E69F00", "^", "--"),
-        two_stage.estimate,
-        two_stage.influence,
-        two_stage.refit,
-        assumes_no=SPOILED_BY["2sls"],
+        estimators.two_sls,
+        influence.of_two_sls,
+        bootstrap.refit_two_sls,
+        assumes_no=FALSE_UNDER["2sls"],
         fits_a_quantile=False,
-        revision=1,
+        revision=2,
     ),
     _aggressive("qr", ("#0072B2", "1", ":")),
     _aggressive("2sls", ("#D55E00", "2", ":")),
@@ -123,23 +123,23 @@ _TABLE = (
         "avg_bootstrap",
         "Bootstrap average of IVQR, 2SLS and QR",
         ("#009E73", "p", "-"),
-        bootstrap_average.estimate,
+        averaging.bootstrap_average,
         inference_of="ivqr",
     ),
     Method(
         "avg_plugin",
         "Plug-in average of smoothed IVQR, 2SLS and QR",
         ("#CC79A7", "*", "-"),
-        plugin_average.estimate,
+        averaging.plugin_average,
         inference_of="ivqr",
     ),
     Method(
         "inverse_qr",
         "Inverse quantile regression",
         ("#777777", "x", ":"),
-        inverse.estimate,
-        inverse.influence,
-        gmm.refit,  # which has the same large-sample law, and is far quicker
+        inverse_qr.estimate,
+        inverse_qr.influence,
+        bootstrap.refit_gmm,  # which has the same asymptotic distribution, and is far quicker
         by_default=False,  # it is slow, and takes only one endogenous regressor
     ),
 )

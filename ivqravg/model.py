@@ -1,39 +1,73 @@
-"""The model class: the one door to the package's layers."""
+"""The model class, which is where a user starts."""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from ivqravg import defaults
-from ivqravg.averaging.loss import loss_matrix
-from ivqravg.checks import check_choice, check_level, check_tau, check_taus
-from ivqravg.errors import ConvergenceError
-from ivqravg.estimators import inverse
-from ivqravg.estimators.absorbing import clustered_by_level
-from ivqravg.estimators.problem import Estimate, Options, Problem
-from ivqravg.estimators.time_series import with_lags
-from ivqravg.inference import borrowing, diagnostics
-from ivqravg.inference.covariance import uncertainty
-from ivqravg.inference.dependent_rows import lag_doubts
-from ivqravg.inference.doubts import Doubt, Harm, gravest_first, report
-from ivqravg.inference.panels import many_dummies
-from ivqravg.inputs.design import Design, Encoder, from_arrays
+from ivqravg import estimators, inverse_qr
+from ivqravg.arguments import (
+    COV_TYPE,
+    JACOBIAN,
+    LEVEL,
+    LOSS,
+    N_BOOTSTRAP,
+    PROGRESS,
+    SEED,
+    SMOOTHER,
+    Options,
+    check_choice,
+    check_level,
+    check_tau,
+    check_taus,
+)
+from ivqravg.averaging import loss_matrix
+from ivqravg.errors import (
+    ConvergenceError,
+    Diagnostic,
+    Severity,
+    by_severity,
+    kind_of,
+    progress_bar,
+    report,
+)
+from ivqravg.fixed_effects import fixed_effects
+from ivqravg.inference import diagnostics, sensitivity
+from ivqravg.inference.covariance import Inference, infer
+from ivqravg.inference.hypotheses import FirstStage
+from ivqravg.inference.process import QuantileProcess
+from ivqravg.inputs.coding import Encoder
+from ivqravg.inputs.design import Design, from_arrays
 from ivqravg.inputs.formula import from_formula
 from ivqravg.methods import METHODS, Method, method_named, method_names
-from ivqravg.numerics.whitening import whiten
-from ivqravg.progress import progress_bar
-from ivqravg.results import ConfidenceSet, Process, Result
-from ivqravg.results.assemble import assemble
-from ivqravg.results.sensitivity import Sensitivity, pair_of
+from ivqravg.numerics.whitening import check_ranges
+from ivqravg.problem import Problem
+from ivqravg.results.intervals import ConfidenceSet, Sensitivity
+from ivqravg.results.process import Process
+from ivqravg.results.result import Result, assemble
+from ivqravg.sampling import andrews_lags, sampling_design
+
+
+class _Fit(NamedTuple):
+    result: Result
+    inference: Inference
+    diagnostics: list[Diagnostic]
+
+
+class _Checks(NamedTuple):
+    """What every fit under one sampling design shares, whatever its method and quantile."""
+
+    first_stage: FirstStage
+    diagnostics: list[Diagnostic]
 
 
 class IVQR:
     """A linear quantile model whose endogenous regressors have instruments.
 
-    An intercept is always included. Rows with a missing value are dropped and counted.
+    An intercept is always included. Observations with a missing value are dropped and counted.
 
     Parameters
     ----------
@@ -52,9 +86,9 @@ class IVQR:
         default a common factor is ignored, whole numbers give the point estimates of repeated
         rows, and standard errors treat each row as one draw, which is safe either way.
     absorb : array_like or str, optional
-        A factor, such as the unit of a panel, whose every level has an intercept of its own. The
+        A factor, such as the unit of a panel, whose every group has an intercept of its own. The
         results then have no ``Intercept``. Without ``clusters``, every method but ``2sls``
-        clusters by level, unless the levels are few and long. Weights are by default sampling
+        clusters by group, unless the groups are few and long. Weights are by default sampling
         weights.
 
     Examples
@@ -117,9 +151,11 @@ class IVQR:
 
     def _set_up(self, design: Design, encode: Encoder, weight_type: str | None) -> None:
         self._design, self._encode = design, encode
-        report(many_dummies(design))
-        self.sample = whiten(design, weight_type)  # what the estimators work on
-        self._checked: dict[tuple[int | None, bool], diagnostics.Checks] = {}
+        report(diagnostics.of_design(design))
+        check_ranges(design)
+        self._sampling, self._effects = sampling_design(design, weight_type), fixed_effects(design)
+        self.sample = self._effects.whiten(design, self._sampling.weights)
+        self._checked: dict[tuple[int, int], _Checks] = {}
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -128,14 +164,14 @@ class IVQR:
 
     def __repr__(self) -> str:
         design = self._design
-        terms, rows = " + ".join(design.exog), f"{len(design.y):,} rows"
+        terms, count = " + ".join(design.exog), f"{len(design.y):,} observations"
         if design.endog:
             terms += f" + [{' + '.join(design.endog)} ~ {' + '.join(design.instruments)}]"
         if design.absorbed:
             terms = terms.replace("Intercept", f"absorbed({design.absorbed})", 1)
         if design.n_missing:
-            rows += f", {design.n_missing:,} dropped as missing"
-        return f"<IVQR {design.dependent} ~ {terms}; {rows}>"
+            count += f", {design.n_missing:,} dropped as missing"
+        return f"<IVQR {design.dependent} ~ {terms}; {count}>"
 
     def fit(
         self,
@@ -143,13 +179,13 @@ class IVQR:
         method: str = "ivqr",
         *,
         bandwidth: float | str | None = None,
-        smoother: str = defaults.SMOOTHER,
-        jacobian: str = defaults.JACOBIAN,
-        loss: Any = defaults.LOSS,
-        n_bootstrap: int = defaults.N_BOOTSTRAP,
-        seed: int = defaults.SEED,
-        cov_type: str = defaults.COV_TYPE,
-        progress: bool = defaults.PROGRESS,
+        smoother: str = SMOOTHER,
+        jacobian: str = JACOBIAN,
+        loss: Any = LOSS,
+        n_bootstrap: int = N_BOOTSTRAP,
+        seed: int = SEED,
+        cov_type: str = COV_TYPE,
+        progress: bool = PROGRESS,
         lags: int | None = None,
     ) -> Result:
         """Estimate the model at one quantile.
@@ -191,9 +227,9 @@ class IVQR:
         options = Options(
             bandwidth, smoother, jacobian, loss, n_bootstrap, seed, cov_type, progress, lags
         )
-        result, doubts = self._fit(self._problem(tau, options), self._method(method))
-        report(doubts)
-        return result
+        fit = self._fit(self.problem(tau, options), self._method(method))
+        report(fit.diagnostics)
+        return fit.result
 
     def fit_process(
         self,
@@ -217,23 +253,23 @@ class IVQR:
         """
         quantiles, checked, chosen = check_taus(taus), Options.of(**options), self._method(method)
         check_choice("errors", errors, ("raise", "skip"))
-        problems, results, skipped, doubts = {}, {}, {}, []
+        fits, skipped, found = {}, {}, []
         with progress_bar(len(quantiles), "quantiles", checked.progress) as advance:
             for tau in quantiles:
                 try:
-                    problems[tau] = self._problem(tau, checked)
-                    results[tau], found = self._fit(problems[tau], chosen)
+                    fits[tau] = self._fit(self.problem(tau, checked), chosen)
+                    found += fits[tau].diagnostics
                 except ConvergenceError as error:
                     if errors == "raise":
                         raise
                     skipped[tau] = f"Skipped tau={tau:g}. {error}"
-                    found = [Doubt(Harm.MODEL, skipped[tau])]
-                doubts += found
+                    found.append(Diagnostic(Severity.MODEL, skipped[tau]))
                 advance(1)
-        if not results:
-            raise ConvergenceError(f"No quantile could be fitted. {doubts[0].message}")
-        report(doubts)
-        return Process(results, tuple(problems[tau] for tau in results), skipped)
+        if not fits:
+            raise ConvergenceError(f"No quantile could be fitted. {found[0].message}")
+        report(found)
+        joint = QuantileProcess([fit.inference for fit in fits.values()])
+        return Process({tau: fit.result for tau, fit in fits.items()}, joint, skipped)
 
     def compare(
         self, tau: float = 0.5, methods: Iterable[str] | None = None, **options: Any
@@ -249,19 +285,16 @@ class IVQR:
         **options
             The keyword options of ``fit``.
         """
-        problem = self._problem(tau, Options.of(**options))
-        columns, doubts = {}, []
+        problem = self.problem(tau, Options.of(**options))
+        columns, found = {}, []
         for name in method_names(methods):
             method = self._method(name)
-            posed = method.posed(problem)
-            columns[name] = posed.sample.original(method.estimate(posed).beta)
-            doubts += self._doubts(posed, method)
-        report(doubts)
+            columns[name] = method.params(problem)
+            found += self._diagnose(method.transform(problem), method)
+        report(found)
         return pd.DataFrame(columns, list(self.terms))
 
-    def first_stage(
-        self, *, cov_type: str = defaults.COV_TYPE, lags: int | None = None
-    ) -> pd.DataFrame:
+    def first_stage(self, *, cov_type: str = COV_TYPE, lags: int | None = None) -> pd.DataFrame:
         """Return the instruments' strength, with a row for each endogenous regressor.
 
         ``partial_r2`` and the robust ``f_stat`` describe that regressor's first stage. Two
@@ -275,20 +308,17 @@ class IVQR:
         """
         if not self._design.endog:
             raise ValueError("The model has no endogenous regressor, so it has no first stage.")
-        problem = self._problem(0.5, _sandwich_options(cov_type, lags))
+        problem = self.problem(0.5, _sandwich_options(cov_type, lags))
         stage = self._checks(problem).first_stage
-        doubts = list(diagnostics.weak_instruments(stage))
-        if self.sample.n_levels and not doubts:  # a quantile's fit clusters by level: so check that
-            by_level = replace(self.sample, design=clustered_by_level(self.sample))
-            doubts += diagnostics.weak_instruments(
-                self._checks(replace(problem, sample=by_level)).first_stage
-            )
-        report(doubts)
+        # A fit at a quantile may cluster by absorbed group, so check its first stage too.
+        at_quantile = replace(problem, sampling=self._effects.quantile_sampling(problem.sampling))
+        weak = list(diagnostics.weak_instruments(stage))
+        report(weak or diagnostics.weak_instruments(self._checks(at_quantile).first_stage))
         columns = {
             "partial_r2": stage.partial_r2,
             "f_stat": [test.stat / test.df for test in stage.tests],
             "p_value": [test.pvalue for test in stage.tests],
-            "joint_f": stage.rank.stat / stage.rank.df,
+            "joint_f": stage.joint_f,
             "joint_p_value": stage.rank.pvalue,
         }
         return pd.DataFrame(columns, list(self._design.endog))
@@ -296,10 +326,10 @@ class IVQR:
     def robust_conf_set(
         self,
         tau: float = 0.5,
-        level: float = defaults.LEVEL,
+        level: float = LEVEL,
         *,
-        progress: bool = defaults.PROGRESS,
-        cov_type: str = defaults.COV_TYPE,
+        progress: bool = PROGRESS,
+        cov_type: str = COV_TYPE,
         lags: int | None = None,
     ) -> ConfidenceSet:
         """Return a confidence set for the one endogenous slope that allows weak instruments.
@@ -319,20 +349,20 @@ class IVQR:
             ``"robust"``, or ``"hac"`` and its lags, as for ``fit``.
         """
         check_level(level)
-        problem = METHODS["inverse_qr"].posed(self._problem(tau, _sandwich_options(cov_type, lags)))
+        problem = METHODS["inverse_qr"].transform(
+            self.problem(tau, _sandwich_options(cov_type, lags))
+        )
         critical = float(chdtri(len(self._design.instruments), 1 - level))
         with progress_bar(None, "grid points", progress) as advance:
-            profile = inverse.Profile(
-                problem.sample.for_inference, problem.tau, inverse.pilot(problem), advance
-            )
+            pilot = inverse_qr.pilot(problem)
+            profile = inverse_qr.Profile(problem, pilot.beta, advance)
             accepted = profile.accepted(critical)
         unit, term = float(problem.sample.transform[-1, -1]), self.terms[-1]
         intervals = tuple((float(a * unit), float(b * unit)) for a, b in accepted)
         wald = pd.Series(
             {slope * unit: profile(slope) for slope in sorted(profile.tried)}, name="wald"
         )
-        at_pilot = diagnostics.on_a_mass_point(problem, Estimate(profile.start))
-        report([*self._checks(problem).data_doubts, *at_pilot, *lag_doubts(problem.sample)])
+        report([*self._checks(problem).diagnostics, *diagnostics.on_a_mass_point(problem, pilot)])
         return ConfidenceSet(term, problem.tau, level, intervals, wald.rename_axis(term), critical)
 
     def sensitivity(
@@ -341,12 +371,12 @@ class IVQR:
         term: str | None = None,
         borrow: str = "qr",
         bounds: Any = None,
-        level: float = defaults.LEVEL,
+        level: float = LEVEL,
         **options: Any,
     ) -> Sensitivity:
-        """Return intervals shorter than IVQR's, valid if a simpler method's bias is bounded.
+        """Return intervals shorter than IVQR's, valid if a restricted estimator's bias is bounded.
 
-        Each is centred on a mix of the two estimates, and allows for the worst bias that its
+        Each is centred on an average of the two estimates, and allows for the worst bias that its
         bound permits (Armstrong and Kolesár 2021). An infinite bound gives IVQR's interval.
 
         Parameters
@@ -356,7 +386,7 @@ class IVQR:
         term : str, optional
             The coefficient; by default that of the one endogenous regressor.
         borrow : str
-            The simpler method: ``"qr"`` or ``"2sls"``.
+            The restricted estimator: ``"qr"`` or ``"2sls"``.
         bounds : float or list of float, optional
             How large its bias may be, in the coefficient's units. One that the data reject gives
             a warning. The default is a grid from zero to infinity, with such bounds marked.
@@ -367,59 +397,76 @@ class IVQR:
         """
         check_choice("borrow", borrow, ("qr", "2sls"))
         check_level(level)
-        term = borrowing.checked_term(term, self.sample)
-        given = [] if bounds is None else borrowing.checked_bounds(bounds)
-        problem = self._problem(tau, Options.of(**options))
-        safe, doubts = self._fit(problem, METHODS["ivqr"])
-        simple, more_doubts = self._fit(problem, METHODS[borrow])
-        pair = pair_of(problem, safe, simple, term, level)
-        doubts += [*more_doubts, *borrowing.rejected_bounds(pair, given, borrow, term, problem.tau)]
-        report(doubts)
-        messages = tuple(doubt.message for doubt in gravest_first(doubts))
+        term = sensitivity.checked_term(term, self.sample)
+        given = [] if bounds is None else sensitivity.checked_bounds(bounds)
+        problem = self.problem(tau, Options.of(**options))
+        ivqr, restricted = (self._fit(problem, METHODS[name]) for name in ("ivqr", borrow))
+        pair = sensitivity.pair_of(ivqr.inference, restricted.inference, term, level)
+        found = [*ivqr.diagnostics, *restricted.diagnostics]
+        found += sensitivity.rejected_bounds(pair, given, borrow, term, problem.tau)
+        report(found)
+        messages = tuple(diagnostic.message for diagnostic in by_severity(found))
         return Sensitivity(term, problem.tau, borrow, messages, pair, given or pair.usual_bounds())
 
-    def _checks(self, problem: Problem) -> diagnostics.Checks:
-        """The checks on the rows as this problem's standard errors read them."""
-        lags, by_level = key = problem.sample.lags, problem.sample.is_clustered_by_level
+    def problem(self, tau: float, options: Options) -> Problem:
+        """What the estimators are given. It is not part of the public interface."""
+        problem = Problem(self.sample, self._sampling, self._effects, check_tau(tau), options)
+        if options.cov_type == "hac" or options.lags is not None:
+            self._effects.check_time_series()
+            lags = _chosen_lags(problem) if options.lags is None else options.lags
+            problem = replace(problem, sampling=self._sampling.over_time(lags), done={})
+        if not isinstance(options.loss, str) or options.loss != LOSS:
+            loss_matrix(problem)  # refuses a bad loss even if this method has no use for it
+        return problem
+
+    def _fit(self, problem: Problem, method: Method) -> _Fit:
+        """Transform, estimate, find the covariance, and diagnose."""
+        problem = method.transform(problem)
+        estimate = method.estimate(problem)
+        inference = infer(problem, method)
+        found = self._diagnose(problem, method, inference)
+
+        stage = self._first_stage(problem, method)
+        messages = [diagnostic.message for diagnostic in by_severity(found)]
+        result = assemble(method, estimate, inference, stage, messages, self._encode)
+        return _Fit(result, inference, found)
+
+    def _diagnose(
+        self, problem: Problem, method: Method, inference: Inference | None = None
+    ) -> list[Diagnostic]:
+        found = [*self._checks(problem).diagnostics, *diagnostics.of_estimate(problem, method)]
+        if stage := self._first_stage(problem, method):
+            found += diagnostics.weak_instruments(stage)
+        if inference and inference.method is not method:  # whose intervals are shown
+            said = {kind_of(diagnostic.message) for diagnostic in found}
+            more = diagnostics.of_estimate(problem, inference.method)
+            found += [diagnostic for diagnostic in more if kind_of(diagnostic.message) not in said]
+        if inference:
+            found += diagnostics.degenerate_variance(problem.tau, inference.fallback)
+        return found
+
+    def _first_stage(self, problem: Problem, method: Method) -> FirstStage | None:
+        applies = self._design.endog and method.uses_instruments
+        return self._checks(problem).first_stage if applies else None
+
+    def _checks(self, problem: Problem) -> _Checks:
+        key = problem.sampling.dependence
         if key not in self._checked:
-            sample = self.sample if lags is None else problem.sample
-            if by_level:
-                sample = replace(sample, design=problem.sample.design)
-            self._checked[key] = diagnostics.Checks(sample.for_inference)
+            own = Problem(self.sample, problem.sampling, self._effects, 0.5, Options())
+            self._checked[key] = _Checks(FirstStage(own), list(diagnostics.of_data(own)))
         return self._checked[key]
 
     def _method(self, name: str) -> Method:
         method = method_named(name)
         return METHODS["qr"] if name == "ivqr" and not self._design.endog else method
 
-    def _problem(self, tau: float, options: Options) -> Problem:
-        problem = with_lags(Problem(self.sample, check_tau(tau), options))
-        if not isinstance(options.loss, str) or options.loss != defaults.LOSS:
-            loss_matrix(problem)  # refuses a bad loss even if this method has no use for it
-        return problem
 
-    def _doubts(self, problem: Problem, method: Method) -> list[Doubt]:
-        checks = self._checks(problem)
-        doubts = [*checks.data_doubts, *diagnostics.fit_doubts(problem, method)]
-        if self._design.endog and method.uses_instruments:
-            doubts += diagnostics.weak_instruments(checks.first_stage)
-        return doubts
-
-    def _fit(self, problem: Problem, method: Method) -> tuple[Result, list[Doubt]]:
-        problem = method.posed(problem)
-        doubts = self._doubts(problem, method)
-        if method.inference_of:  # whose intervals are shown, and so whose doubts apply too
-            said = {doubt.kind for doubt in doubts}
-            more = diagnostics.fit_doubts(problem, method.reported)
-            doubts += [doubt for doubt in more if doubt.kind not in said]
-        spread = uncertainty(problem, method)
-        doubts += diagnostics.vanished_variance(problem.tau, spread.vanished)
-        messages = [doubt.message for doubt in gravest_first(doubts)]
-        result = assemble(problem, method, spread, messages, self._encode)
-        if self._design.endog and method.uses_instruments:
-            joint = self._checks(problem).first_stage.rank
-            result = replace(result, first_stage_f=joint.stat / joint.df)
-        return result, doubts
+def _chosen_lags(problem: Problem) -> int:
+    """Enough for both the quantile's moments and the mean's, so that all methods share them."""
+    sample = problem.sample
+    residuals = sample.residuals(estimators.two_sls(problem).beta)
+    errors = problem.tau - sample.below(residuals), residuals - np.mean(residuals)
+    return max(andrews_lags(sample.x_hat * error[:, None]) for error in errors)
 
 
 def _sandwich_options(cov_type: str, lags: int | None) -> Options:

@@ -15,7 +15,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ivqravg.errors import IVQRWarning
+from ivqravg.errors import IVQRWarning, kind_of
 
 # What stands before the "=" of a line. papermill adds names of its own, with a prefix.
 _ASSIGNMENT = re.compile(r"(?![#\s]|PAPERMILL_)([^=(]+)=(?!=)")
@@ -260,7 +260,7 @@ class _ShowOnce:
             return
         # In a simulation the same warning comes with different numbers in each sample.
         text = str(message)
-        kind = self.shell.execution_count, re.sub(r"-?\d[\d.,e+-]*", "", text)
+        kind = self.shell.execution_count, kind_of(text)
         if text not in self.seen and kind not in self.seen:
             say(f"Warning: {text}")
         self.seen |= {text, kind}

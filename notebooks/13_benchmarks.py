@@ -65,7 +65,6 @@ from statsmodels.tools.sm_exceptions import IterationLimitWarning
 from threadpoolctl import threadpool_limits
 
 from ivqravg import IVQR, DataWarning, WeakInstrumentWarning, read_table, style
-from ivqravg.estimators.resampling import bootstrap
 from ivqravg.simulation import Model1, Model2, robust_rmse, stored
 
 parameters.read(globals())
@@ -112,17 +111,16 @@ print(f"First slope in the first sample: {fit(samples[0], 'avg_bootstrap').param
 #
 # One `avg_bootstrap` fit with 50 draws makes 153 estimates: IVQR, 2SLS and QR, on the sample and on
 # each resample. We set it against a third of that work, the 51 quantile regressions, done by
-# statsmodels on the very same resamples. The data are from model 2, with 1,000 rows, six endogenous
-# regressors and twelve instruments.
+# statsmodels on the sample and on 50 resamples of it. The data are from model 2, with 1,000
+# observations, six endogenous regressors and twelve instruments.
 
 
 # %% tags=["hide-input"]
 def resampled_rows(data):
-    """The sample and our 50 resamples, as (y, x). Only a benchmark needs to look inside."""
+    """The sample and 50 resamples, as (y, x)."""
     y, x = data["dependent"], np.column_stack([np.ones(len(data["endog"])), data["endog"]])
-    shares, _ = bootstrap(IVQR(**data).sample, lambda batch: batch.weights, 50, seed)
-    counts = np.rint(shares * len(y)).astype(int)
-    return [(y, x), *((y.repeat(count), x.repeat(count, axis=0)) for count in counts)]
+    picks = np.random.default_rng(seed).integers(len(y), size=(50, len(y)))
+    return [(y, x), *((y[pick], x[pick]) for pick in picks)]
 
 
 def fit_statsmodels(resamples):

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ivqravg import IVQR, ConvergenceError, DataWarning, IVQRWarning
+from ivqravg.errors import progress_bar
 from ivqravg.methods import METHODS
-from ivqravg.progress import progress_bar
 
 pytestmark = pytest.mark.filterwarnings("error")
 FORMULA = "y ~ w + [d ~ z1 + z2]"
@@ -94,7 +94,7 @@ def test_messy_input_gives_the_fit_of_clean_arrays(sample):
     )
     assert_allclose([fit.params, fit.std_errors], [expected.params, expected.std_errors], rtol=1e-6)
     assert "497 observations, after dropping 3 with missing" in fit.summary()
-    assert "497 rows, 3 dropped" in repr(model)
+    assert "497 observations, 3 dropped" in repr(model)
 
 
 def test_compare_fit_and_fit_process_agree(model):

@@ -1,6 +1,6 @@
-"""Read linear constraints R b = q on named coefficients, from text or from a matrix.
+"""Linear constraints R b = q on named coefficients: how they are read, and their Wald test.
 
-The text is parsed, and never run. formulaic's own parser refuses "x = -1" and "x = 1e-3".
+Text is parsed, and never run. formulaic's own parser refuses "x = -1" and "x = 1e-3".
 """
 
 import ast
@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
-from ivqravg.inputs.columns import listing
-from ivqravg.inputs.design import Array
+from ivqravg.arguments import Array
+from ivqravg.errors import listing
+from ivqravg.inference.hypotheses import Test, chi2_test
+from ivqravg.numerics.arrays import correlation_of
 
 
 class Constraints(NamedTuple):
@@ -32,6 +35,37 @@ class Constraints(NamedTuple):
                 parts.append(f"{'+' if value < 0 else '-'} {abs(value):g}")
             labels.append(" ".join(parts).removeprefix("+ "))
         return labels
+
+
+def wald_test(constraints: Constraints, centre: Array, cov: Array, df: float) -> Test:
+    """W = (R b - q)' (R V R')^-1 (R b - q), which is chi-squared(k) for k constraints.
+
+    With G clusters df is G - 1, and W (G - k) / (k df) is referred to F(k, G - k), as in
+    Hotelling's test. For k = 1 that is the t test behind ``pvalues``.
+    """
+    matrix, values = constraints
+    count, scaled = len(matrix), matrix * np.sqrt(cov.diagonal())  # free of the terms' units
+    if np.linalg.matrix_rank(scaled / np.linalg.norm(scaled, axis=1, keepdims=True)) < count:
+        raise ValueError(
+            "The constraints are singular: one repeats or contradicts the others. Remove it."
+        )
+    if count > df:
+        raise ValueError(
+            f"{df + 1} clusters can test at most {df} constraints, not {count}. "
+            "Test fewer at a time, or use finer clusters."
+        )
+    variance = matrix @ cov @ matrix.T
+    if variance.diagonal().min() <= 0 or np.linalg.eigvalsh(correlation_of(variance))[0] < 1e-11:
+        raise ValueError(
+            "The estimated covariance of these constraints is singular. There may be too few "
+            "clusters or bootstrap draws, or nearly collinear terms. Test fewer at a time."
+        )
+    t = (matrix @ centre - values) / np.sqrt(variance.diagonal())
+    stat = float(t @ np.linalg.solve(correlation_of(variance), t))
+    if df == np.inf:
+        return chi2_test(stat, count)
+    denominator = df + 1 - count
+    return Test(stat, count, float(fdtrc(count, denominator, stat * denominator / (count * df))))
 
 
 def read_constraints(given: Any, value: Any, terms: Sequence[str]) -> Constraints:

@@ -1,15 +1,19 @@
-"""Chi-squared tests of one fit: of its spare instruments, and of its extra moments."""
+"""Tests of one fit: of overidentification, of additional moments, and of the first stage."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from ivqravg.estimators import gmm
-from ivqravg.estimators.inverse import Inverse
-from ivqravg.estimators.problem import Estimate, Problem
-from ivqravg.numerics.sandwich import bread
+from ivqravg import averaging, estimators, influence
+from ivqravg.arguments import Array, Codes
+from ivqravg.estimators import GMM, RIDGE, Estimate
+from ivqravg.inverse_qr import Inverse
+from ivqravg.numerics.arrays import bread, cross, take_rows, times, wald
+from ivqravg.problem import Problem, shared
+from ivqravg.sampling import Scores
 
 
 class Test(NamedTuple):
@@ -26,26 +30,162 @@ def chi2_test(stat: float, df: int) -> Test:
 
 
 def j_test(problem: Problem, estimate: Estimate) -> Test | None:
-    """Hansen's test of the overidentifying moments, for an estimate that minimises a criterion."""
-    sample, p = problem.sample.for_inference, len(estimate.beta)
-    if isinstance(estimate, gmm.Minimum):
-        return chi2_test(sample.size * estimate.criterion, estimate.system.rank - p)
-    if isinstance(estimate, Inverse):
-        criterion = estimate.statistic / problem.sample.size
-        return chi2_test(sample.size * criterion, sample.z.shape[1] - p)
-    return None
+    """Hansen's (1982) test of the overidentifying restrictions."""
+    if not isinstance(estimate, GMM | Inverse):
+        return None
+    sample, df = problem.sample, problem.sample.z.shape[1] - len(estimate.beta)
+    instruments = estimators.Instruments(sample.z)
+    if isinstance(estimate, GMM):
+        instruments = estimate.instruments
+        df += _additional_rank(estimate.omega, sample.z.shape[1])
+    if problem.for_estimation is problem or not df:
+        return chi2_test(estimate.j_stat, df)
+    # The estimate minimised a criterion of another sampling design.
+    beta, h = estimate.beta, estimate.h or sample.rounding
+    density = influence.density_at(problem, estimate, "local", True).values
+    return chi2_test(_linearised_j(problem, instruments, beta, h, density)[-1], df)
 
 
 def additional_moments_test(problem: Problem, extra: str) -> Test:
-    """Test the extra moments by how much they raise the linearised J statistic."""
-    sample, q = problem.sample.for_inference, problem.sample.z.shape[1]
-    system = replace(gmm.aggressive(problem, extra).system, sample=sample)
-    weighted = system.root @ system.jacobian(gmm.kernel_weights(problem))
-    moments = system.root @ (sample.weights @ system.scores())
+    """The difference-in-J test: by how much do the additional moments raise the J statistic?"""
+    first, second = estimators.conservative(problem), estimators.aggressive(problem, extra)
+    density = averaging.density_for_weights(problem)
+    without, with_all = _linearised_j(problem, second.instruments, first.beta, first.h, density)
+    return chi2_test(with_all - without, _additional_rank(second.omega, first.instruments.count))
 
-    def criterion(count: int) -> float:
-        """What is left of the first so many moments after the best linear step."""
-        m, g = moments[:count], weighted[:count]
-        return float(np.sum((m - g @ bread(g) @ m) ** 2))
 
-    return chi2_test(sample.size * (criterion(len(moments)) - criterion(q)), system.rank - q)
+def _linearised_j(
+    problem: Problem, instruments: estimators.Instruments, beta: Array, h: float, density: Array
+) -> tuple[float, float]:
+    """The minimum over t of (m + Gamma t)' V^-1 (m + Gamma t), for the IVQR moments and for all."""
+    factor = estimators.weighting_factor(
+        estimators.moment_covariance(problem, instruments, beta, h)
+    )
+    m = factor @ estimators.moments(problem, instruments, beta, h)
+    gamma = factor @ estimators.jacobian(problem, instruments, density)
+
+    def statistic(count: int) -> float:
+        left = m[:count] - gamma[:count] @ bread(gamma[:count]) @ m[:count]
+        return float(problem.n * left @ left)
+
+    return statistic(problem.sample.z.shape[1]), statistic(len(m))
+
+
+def _additional_rank(omega: Array, q: int) -> int:
+    """The number of moments after the first q, not counting any that repeat the others."""
+    if len(omega) == q:
+        return 0
+    first, every = (
+        np.count_nonzero(np.linalg.eigvalsh(block) > RIDGE / 10) for block in (omega[:q, :q], omega)
+    )
+    return int(every - first)
+
+
+class _Regression(NamedTuple):
+    """The endogenous regressors and the excluded instruments, net of the controls and whitened."""
+
+    rows: Codes | None  # the observations that have any weight, unless all do
+    scale: Array | float  # their weights in this regression, over their own
+    x: Array
+    z: Array
+    slopes: Array
+    regressors: Array  # a row for each of the user's, as a combination of the whitened ones
+
+
+@dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The regressions of the endogenous regressors on the instruments.
+
+    IVQR is identified by the observations near its quantile. So with a ``density``, each
+    observation has the weight that it has in the Jacobian.
+    """
+
+    problem: Problem
+    density: Array | None = None
+
+    @cached_property
+    def _regression(self) -> _Regression:
+        sample, k = self.problem.sample, self.problem.sample.n_exog
+        count, q = len(sample.design.endog), sample.z.shape[1]
+        regressors = np.linalg.inv(sample.transform[-count:, -count:]).T
+        if self.density is None:
+            slopes = sample.first_stage[k:, k:]
+            return _Regression(None, 1.0, sample.x[:, k:], sample.z[:, k:], slopes, regressors)
+        rows = np.flatnonzero(self.density)
+        scale = self.density[rows] / (sample.weights @ self.density)
+        both = np.hstack([take_rows(sample.z, rows), take_rows(sample.x[:, k:], rows)])
+        # The ridge is for a dummy that is zero in all these observations.
+        gram = cross(both, both, sample.weights[rows] * scale) + 1e-9 * np.eye(q + count)
+        cholesky = np.linalg.cholesky(gram)  # Gram-Schmidt: the controls, then z, then x
+        whitened = both @ np.linalg.inv(cholesky)[k:].T
+        net = cholesky[q:, k:]  # x, net of the controls, in terms of the whitened columns
+        own = np.linalg.cholesky(net @ net.T)
+        net = np.linalg.solve(own, net)
+        x, z, slopes = whitened @ net.T, whitened[:, : q - k], net[:, : q - k].T
+        return _Regression(rows, scale[:, None], x, z, slopes, regressors @ own)
+
+    @property
+    def partial_r2(self) -> list[float]:
+        slopes, regressors = self._regression.slopes, self._regression.regressors
+        return [float(np.sum((slopes @ row) ** 2) / (row @ row)) for row in regressors]
+
+    @cached_property
+    def tests(self) -> list[Test]:
+        """A robust Wald test of the excluded instruments, for each endogenous regressor."""
+        every = np.eye(len(self._regression.slopes))
+        return [self._test(row, every) for row in self._regression.regressors]
+
+    @cached_property
+    def rank(self) -> Test:
+        """Kleibergen and Paap's (2006) test that the slopes are one short of full rank."""
+        slopes = self._regression.slopes
+        if slopes.shape[1] == 1:
+            return self.tests[0]
+        # The worst-predicted combination of regressors, against the instruments that are left.
+        left, _, right = np.linalg.svd(slopes)
+        return self._test(right[-1], left[:, slopes.shape[1] - 1 :])
+
+    @property
+    def joint_f(self) -> float:
+        return self.rank.stat / self.rank.df
+
+    def exceeds(self, limit: float) -> bool:
+        """Whether every F does."""
+        if self.joint_f < limit or len(self._regression.regressors) == 1:
+            return self.joint_f >= limit
+        # A test in the direction of the fitted values alone is a cheap lower bound.
+        _, scale, x, z, slopes, regressors = self._regression
+        coefficients = slopes @ regressors.T
+        fitted = times(z, coefficients)
+        scores = fitted * (times(x, regressors.T) - fitted) * scale
+        variances = self._covariance(lambda part: scores[part], len(slopes)).diagonal()
+        if np.all(np.sum(coefficients**2, axis=0) ** 2 >= limit * len(slopes) * variances):
+            return True
+        return all(test.stat >= limit * test.df for test in self.tests)
+
+    def _test(self, combination: Array, directions: Array) -> Test:
+        """Test that some directions of the instruments do not predict a combination of x."""
+        _, scale, x, z, slopes, _ = self._regression
+        errors, count = (
+            (x @ combination - z @ (slopes @ combination))[:, None] * scale,
+            directions.shape[1],
+        )
+        covariance = self._covariance(lambda part: z[part] * errors[part], count)
+        values = slopes @ combination @ directions
+        return chi2_test(wald(values, directions.T @ covariance @ directions), count)
+
+    def _covariance(self, scores: Scores, inverted: int) -> Array:
+        """Of the mean of scores that are given only for the observations with any weight."""
+        problem, rows = self.problem, self._regression.rows
+        if rows is not None:
+            near = scores(slice(None))
+            every = np.zeros((near.shape[1], len(problem.sample.y))).T
+            every[rows], scores = near, every.__getitem__
+        covariance = problem.covariance(scores, inverted=inverted)
+        return covariance * problem.effects.df_factor(problem.sampling)
+
+
+@shared
+def first_stage_at(problem: Problem, estimate: Estimate) -> FirstStage:
+    """The first stage at the quantile that an estimate fits."""
+    return FirstStage(problem, influence.density_at(problem, estimate, "local", True).values)

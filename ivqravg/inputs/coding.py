@@ -1,17 +1,28 @@
 """Turn terms into columns of floats, in the same way for the sample and for new data."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ivqravg.errors import DataWarning, warn
-from ivqravg.inputs.columns import Values, as_categorical, is_missing, label, listing
+from ivqravg.errors import DataWarning, listing, warn
+from ivqravg.inputs.columns import (
+    Values,
+    as_categorical,
+    as_numbers,
+    as_table,
+    is_missing,
+    label,
+    lookup,
+    names_in,
+    split,
+    to_pandas,
+)
 
 MAX_CELLS = 2_000_000_000
 MAX_COLUMNS = 5_000
@@ -20,6 +31,8 @@ _CHUNK = 8192
 Term = tuple[str, ...]  # the names of the variables that are multiplied; () is the intercept
 Levels = Mapping[str, Sequence[str]]  # of each categorical variable, the reference first
 Block = dict[str, int | None]  # each variable's first level with a dummy; None if it is numeric
+
+Variables = tuple[dict[str, Values], pd.Index]  # by name, with the index of their rows
 
 
 class Column(NamedTuple):
@@ -173,3 +186,77 @@ def level_codes(name: str, column: Values, levels: Sequence[str]) -> NDArray[np.
         )
     codes = np.array([position[level] for level in labels] + [-1])
     return codes[found.codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Called with new data, it gives their columns of ``Design.x``."""
+
+    coding: Coding
+    read: Callable[[Any], Variables]
+    absorbed: str | None = None
+    group_labels: pd.Index | None = None
+
+    def __call__(self, new_data: Any) -> pd.DataFrame:
+        return self.coding.apply(*self.read(new_data))
+
+    def groups(self, new_data: Any) -> NDArray[np.intp]:
+        """The code in ``Design.groups`` of each new row's group."""
+        if self.absorbed is None or self.group_labels is None:
+            raise ValueError("The model absorbs no factor.")
+        name = self.absorbed
+        table = as_table(new_data) if isinstance(new_data, Mapping) else to_pandas(new_data)
+        if isinstance(table, pd.Series):  # one row of a table, or one column
+            table = table.to_frame().T if name in table.index else table.to_frame()
+        if not isinstance(table, pd.DataFrame) or name not in names_in(table):
+            raise ValueError(
+                f"The model absorbs {name!r}, so a prediction needs each row's group. Give the new "
+                f"data as a table with a column {name!r}."
+            )
+        levels = [label(level) for level in self.group_labels]
+        try:
+            codes = level_codes(name, lookup(table, name), levels)
+        except ValueError as error:
+            raise ValueError(f"{error} A group with one observation is not fitted.") from None
+        if (codes < 0).any():
+            raise ValueError(
+                f"{name!r} is missing in {np.sum(codes < 0)} of the new rows. Drop them, or give "
+                "their groups."
+            )
+        return codes
+
+
+def read_arrays(coding: Coding, names: list[str], data: Any) -> Variables:
+    """The regressors of a model that was built from arrays, by name or else by position."""
+    data = as_table(data) if isinstance(data, Mapping) else to_pandas(data)
+    has_names = isinstance(data, pd.DataFrame) and any(isinstance(c, str) for c in data.columns)
+    if not has_names:
+        data = _name_columns(data, names, coding.constant)
+    values: dict[str, Values] = {}
+    for name in coding.variables:
+        column = lookup(data, name)
+        values[name] = column if name in coding.levels else as_numbers(column, name)
+    return values, data.index
+
+
+def _name_columns(data: Any, names: list[str], constant: str | None) -> pd.DataFrame:
+    """Name new columns by position, whether or not they include the constant."""
+    short = [name for name in names if name != constant]
+    full = names if constant else ["Intercept", *names]
+    if isinstance(data, pd.Series) and data.name in names:
+        return data.to_frame()
+    if isinstance(data, pd.Series) and any(name in data.index for name in names):
+        return data.to_frame().T  # a row of a table
+    if np.ndim(data) == 1 and len(short) > 1:
+        data = [list(data)]  # one observation
+    found = [column for _, column in split(data, "new_data")]
+    if len(found) == len(short):
+        return pd.DataFrame(dict(zip(short, found, strict=True)))
+    if len(found) == len(full):
+        table = pd.DataFrame(dict(zip(full, found, strict=True)))
+        if constant or (table["Intercept"] == 1).all():
+            return table
+    raise ValueError(
+        f"new_data has {len(found)} columns. Give the {len(short)} columns {listing(short)} in "
+        "that order, with or without the constant."
+    )

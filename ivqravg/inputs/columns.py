@@ -1,18 +1,19 @@
-"""Read a user's column as floats or as a categorical, whatever type it arrives in."""
+"""Read a user's column as floats or as a categorical, whatever library and type it comes in."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from decimal import Decimal
 from difflib import get_close_matches
 from math import isinf
 from numbers import Real
 from typing import Any, TypeAlias
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ivqravg.inputs.foreign import to_pandas
+from ivqravg.errors import listing
 
 Values: TypeAlias = "NDArray[np.floating] | pd.Categorical"
 Mask = NDArray[np.bool_]
@@ -24,14 +25,6 @@ _LOOKS_NUMERIC = re.compile(r"[-+$€£\s]*[.,]?\d[\d.,\s]*(e[-+]?\d+)?[%€]?",
 # "12 kg" or "(3.5)". A few such values may be labels, as "1st" is, but many are not.
 _HOLDS_A_NUMBER = re.compile(r"\W*\d[\d.,\s]*([eE][-+]?\d+)?\D*|-?\d{1,3}(_\d{3})+")
 _FEW_LABELS = 20
-
-
-def listing(names: Iterable[object], most: int = 8) -> str:
-    """Quote names for a message, cutting a long list short."""
-    quoted = [repr(str(name)) for name in names]
-    if len(quoted) > most:
-        return f"{', '.join(quoted[:most])} and {len(quoted) - most} more"
-    return ", ".join(quoted)
 
 
 def names_in(data: pd.DataFrame) -> list[Any]:
@@ -242,3 +235,32 @@ def label(level: object) -> str:
     if isinstance(level, Real | Decimal | np.bool_) and float(level).is_integer():
         return str(int(level))  # type: ignore[arg-type]
     return str(level)
+
+
+def to_pandas(data: Any) -> Any:
+    """A DataFrame or Series for another library's table or column; anything else as it is."""
+    if isinstance(data, pd.DataFrame | pd.Series | np.ndarray | list):
+        return data
+    found = nw.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(found, nw.LazyFrame):
+        raise ValueError("The table is lazy. Call .collect() or .compute() on it first.")
+    if isinstance(found, nw.DataFrame):
+        return pd.DataFrame({name: _column(found[name]) for name in found.columns})
+    if isinstance(found, nw.Series):
+        return _column(found)
+    if hasattr(data, "__arrow_c_array__") and hasattr(data, "to_pandas"):  # unknown to narwhals
+        return data.to_pandas(integer_object_nulls=True)
+    return data
+
+
+def _column(column: Any) -> pd.Series:
+    # The libraries' own to_pandas needs pyarrow, and rounds long integers if one is missing.
+    if column.dtype in (nw.Categorical, nw.Enum):
+        ordered = nw.is_ordered_categorical(column)
+        levels = column.cat.get_categories().to_list() if ordered else None
+        values = pd.Categorical(column.to_list(), levels, ordered)
+    elif column.dtype.is_nested() or (column.dtype.is_integer() and column.null_count()):
+        values = pd.Series(column.to_list(), dtype=object)
+    else:
+        values = column.to_numpy()
+    return pd.Series(values, name=column.name or None)

@@ -1,4 +1,4 @@
-"""One validated design: the clean arrays that every estimator starts from."""
+"""One validated design: the finite arrays of full rank that every estimator starts from."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from ivqravg.inputs import coding, columns, pitfalls, rank
-from ivqravg.inputs.coding import Coding, Column, Term
-from ivqravg.inputs.columns import Values, listing
-from ivqravg.inputs.encoder import Encoder, read_arrays
-from ivqravg.inputs.sampling import Sampling, read_sampling
+from ivqravg.arguments import Array, Codes
+from ivqravg.errors import DataWarning, IdentificationError, listing, warn
+from ivqravg.inputs import coding, columns
+from ivqravg.inputs.coding import Coding, Column, Encoder, Term, check_finite, read_arrays
+from ivqravg.inputs.columns import Values
+from ivqravg.inputs.observations import Groups, SamplingColumns, read_sampling_columns
 
-__all__ = ["Array", "Design", "Encoder", "build", "from_arrays"]
-
-Array = NDArray[np.floating]
+CONSTANT = 1e-14  # a range this small, relative to the values, is rounding error
+COLLINEAR = 1e-12  # the variance of a unit combination of standardised columns that counts as zero
+UNCORRELATED = 1e-7  # the canonical correlation that counts as zero
+_CHUNK = 4096  # rows at a time, so that the centred matrix is never held whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,18 +32,18 @@ class Design:
     x: Array  # (1, controls, endogenous regressors)
     z: Array  # (1, controls, excluded instruments)
     weights: Array | None  # positive, as the user gave them
-    clusters: NDArray[np.intp] | None  # codes 0, 1, ..., at least two
+    clusters: Codes | None  # codes 0, 1, ..., at least two
     dependent: str
     exog: tuple[str, ...]  # "Intercept" first
     endog: tuple[str, ...]
     instruments: tuple[str, ...]  # the excluded ones
     n_missing: int = 0  # rows dropped for a missing value
-    second_clusters: NDArray[np.intp] | None = None  # codes of the second way to cluster
-    # With an absorbed factor, x and z have full rank within its levels too, but are not demeaned.
-    groups: NDArray[np.intp] | None = None  # codes 0, 1, ..., each in two rows or more
-    group_labels: pd.Index | None = None  # the level of each code
+    second_clusters: Codes | None = None  # codes of the second way to cluster
+    # With an absorbed factor, x and z have full rank within its groups too, but are not demeaned.
+    groups: Codes | None = None  # codes 0, 1, ..., each in two rows or more
+    group_labels: pd.Index | None = None  # the label of each code
     absorbed: str | None = None  # the factor's name
-    n_singletons: int = 0  # rows dropped as the only ones of their level
+    n_singletons: int = 0  # rows dropped as the only ones of their group
     dates_are_unsorted: bool = False  # in the data's index, which matters only to a time series
 
     @property
@@ -63,7 +66,7 @@ def from_arrays(
     given = {"exog": exog, "endog": endog, "instruments": instruments}
     controls, endogenous, excluded = (columns.split(data, role) for role, data in given.items())
     regressors = controls + endogenous
-    sampling = read_sampling(
+    sampling = read_sampling_columns(
         weights,
         clusters,
         absorb,
@@ -83,7 +86,7 @@ def from_arrays(
         values[name] = instrument
     terms = [[(name,) for name, _ in part] for part in (controls, endogenous, excluded)]
     design, coded = build(outcome, columns.as_numbers(y, outcome), values, terms, sampling)
-    pitfalls.check_own_instruments([name for name, _ in endogenous], [name for name, _ in excluded])
+    _check_own_instruments([name for name, _ in endogenous], [name for name, _ in excluded])
     read = partial(read_arrays, coded, [name for name, _ in regressors])
     return design, Encoder(coded, read, design.absorbed, design.group_labels)
 
@@ -93,7 +96,7 @@ def build(
     y: Array,
     values: dict[str, Values],
     terms: Sequence[Sequence[Term]],
-    sampling: Sampling,
+    sampling: SamplingColumns,
 ) -> tuple[Design, Coding]:
     """Validate aligned variables. ``terms`` lists the controls, endogenous and instruments."""
     if outcome in values:
@@ -103,8 +106,8 @@ def build(
     if (n := int(keep.sum())) < 2:
         if n_singletons:
             raise ValueError(
-                f"Each of the {n_singletons} usable rows is alone in its level of the absorbed "
-                "factor. Absorb one whose levels have several rows, such as the unit of a panel."
+                f"Each of the {n_singletons} usable rows is alone in its group of the absorbed "
+                "factor. Absorb one whose groups have several rows, such as the unit of a panel."
             )
         message = f"Too few rows: {n} of {len(y)} are complete and have positive weight."
         if gaps := [name for name in values if columns.is_missing(values[name]).any()]:
@@ -124,7 +127,7 @@ def build(
     # In this order the instrument matrix is a slice, which saves copying the largest array.
     every = [*controls, *excluded, *endogenous, Column(outcome, ((outcome, None),))]
     matrix = coding.fill(every, values, n)
-    exog, instruments, endog, constant = rank.select(
+    exog, instruments, endog, constant = _full_rank_columns(
         matrix, every, len(controls), len(excluded), sampling.weights, groups
     )
     _check_unique(every[j].name for j in exog + endog)
@@ -171,4 +174,178 @@ def _check_unique(names: Iterable[str]) -> None:
         raise ValueError(
             f"More than one term is named {listing(repeated)}. Rename or remove one; a regressor "
             "is either a control or endogenous."
+        )
+
+
+def _full_rank_columns(
+    matrix: Array,
+    every: list[Column],
+    n_exog: int,
+    n_excluded: int,
+    weights: Array | None,
+    groups: Groups | None,
+) -> tuple[list[int], list[int], list[int], str | None]:
+    """Positions of the controls, instruments and endogenous to keep, and the user's constant.
+
+    The columns are the intercept and controls, the instruments, the endogenous and the outcome.
+    With absorbed ``groups``, only their variation within the groups counts. The checks read
+    correlations, so units do not matter.
+    """
+    exog = list(range(1, n_exog))
+    instruments = list(range(n_exog, n_exog + n_excluded))
+    endog = list(range(n_exog + n_excluded, len(every) - 1))
+
+    def names(positions: Iterable[int]) -> str:
+        return listing(every[j].name for j in positions)
+
+    if instruments and not endog:
+        raise ValueError("There are instruments but no endogenous regressor. Give both or neither.")
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    check_finite(every, np.isfinite(low) & np.isfinite(high))
+    constant = _user_constant(every, exog, low, high)
+    if constant is not None:
+        exog.remove(constant)
+    within, n_intercepts = "", 1
+    if groups is not None:
+        within, n_intercepts = f" within the groups of {groups.name!r}", len(groups.labels)
+        matrix = _deviations(matrix, low, high, weights, groups)
+        low, high = matrix.min(axis=0), matrix.max(axis=0)
+    gram = _correlations(matrix, low, high, weights)
+    varies = (gram.diagonal() > 0).tolist()
+    if not varies[-1]:
+        raise ValueError(
+            f"The outcome {names([-1])} is constant{within}, so there is nothing to explain."
+        )
+    n_slopes = sum(varies[:n_exog]) + max(sum(varies[j] for j in instruments), len(endog))
+    needed = n_intercepts + n_slopes + 1
+    if len(matrix) < needed:
+        raise ValueError(
+            f"Too few rows: {len(matrix)} are usable and the model needs at least {needed}. "
+            "Use more data or fewer terms."
+        )
+    if (copies := np.flatnonzero(np.abs(gram[-1, :-1]) > 1 - 1e-14)).size:
+        raise ValueError(
+            f"The outcome {names([-1])} is also on the right-hand side, as {names(copies)}, "
+            "perhaps in other units. Remove it."
+        )
+
+    kept = _independent(gram, exog + instruments)
+    dropped = sorted({*exog, *instruments} - {*kept})
+    exog = [j for j in kept if j < n_exog]
+    instruments = [j for j in kept if j >= n_exog]
+    if redundant := sorted({*endog} - {*_independent(gram, exog + endog)}):
+        raise IdentificationError(
+            f"The endogenous regressor {names(redundant)} is constant{within}, or collinear with "
+            "the controls or the other endogenous regressors. Remove it or the columns it repeats."
+        )
+    note = f"Dropped {names(dropped)}: constant{within}, or collinear with earlier columns."
+    if len(instruments) < len(endog):
+        message = (
+            f"Too few instruments: {len(instruments)} for the {len(endog)} endogenous "
+            f"{names(endog)}. Give at least one excluded instrument for each."
+        )
+        raise IdentificationError(f"{message} {note}" if dropped else message)
+    if endog and not _identified(gram, exog, endog, instruments):
+        raise IdentificationError(
+            f"The rank condition fails: given the controls, the instruments {names(instruments)} "
+            f"are uncorrelated with {names(endog)} or a combination of them{within}. "
+            "Use other instruments."
+        )
+    if dropped:
+        warn(note, DataWarning)
+    return [0, *exog], instruments, endog, None if constant is None else every[constant].name
+
+
+def _varies(low: Array, high: Array) -> NDArray[np.bool_]:
+    return high / 2 - low / 2 > CONSTANT * np.maximum(np.abs(low), np.abs(high))
+
+
+def _user_constant(every: list[Column], exog: list[int], low: Array, high: Array) -> int | None:
+    """The first plain constant column, which is the intercept and nothing to warn about."""
+    varies = _varies(low, high)
+    for j in exog:
+        is_plain = every[j].factors == ((every[j].name, None),)
+        if is_plain and not varies[j] and low[j] != 0:
+            return j
+    return None
+
+
+def _deviations(
+    matrix: Array, low: Array, high: Array, weights: Array | None, groups: Groups
+) -> Array:
+    """Each column less its weighted mean in each group; exactly zero if it is constant in them."""
+    codes = groups.codes
+    share = np.ones(len(codes)) if weights is None else weights / weights.max()
+    total = np.bincount(codes, share)
+    member = np.empty(len(total), dtype=np.intp)  # one row of each group
+    member[codes] = np.arange(len(codes))
+    size = np.maximum(np.abs(low), np.abs(high))
+    deviations = np.zeros_like(matrix)
+    for j, column in enumerate(matrix.T):
+        # Subtracting a member's value is exact where subtracting a mean would leave rounding error.
+        shifted = column - column[member][codes]
+        if np.abs(shifted).max() > CONSTANT * size[j]:
+            means = np.bincount(codes, share * shifted) / total
+            deviations[:, j] = shifted - means[codes]
+    return deviations
+
+
+def _correlations(matrix: Array, low: Array, high: Array, weights: Array | None) -> Array:
+    """Weighted correlations of columns that lie between low and high; zero for constant ones."""
+    size = np.maximum(np.abs(low), np.abs(high))
+    varies = _varies(low, high)
+    scale = varies / np.where(varies, size, 1.0)  # so that squares neither overflow nor vanish
+    share = np.ones(len(matrix)) if weights is None else weights / weights.max()
+    mean = (share / share.sum()) @ matrix
+    gram = np.zeros((len(mean), len(mean)))
+    for start in range(0, len(matrix), _CHUNK):
+        rows = matrix[start : start + _CHUNK] - mean
+        rows *= scale
+        if weights is not None:
+            rows *= np.sqrt(share[start : start + _CHUNK, None])
+        gram += rows.T @ rows
+    norm = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    return gram / norm / norm[:, None]
+
+
+def _independent(gram: Array, positions: list[int]) -> list[int]:
+    """Those of the columns that are not combinations of a constant and the earlier ones."""
+    gram = gram.take(positions, 0).take(positions, 1)
+    if not positions:
+        return positions
+    _, failure = dpotrf(gram - COLLINEAR * np.eye(len(gram)))
+    if not failure:  # the usual case: a Cholesky factor exists, so all are independent
+        return positions
+    kept: list[int] = []
+    basis = np.zeros_like(gram)  # Gram-Schmidt: each row combines the kept columns to unit variance
+    for j in range(len(gram)):
+        k = len(kept)
+        projection = basis[:k, :k] @ gram[j, kept]
+        residual = np.append(-projection @ basis[:k, :k], 1.0)
+        variance = gram[j, j] - projection @ projection
+        if variance > COLLINEAR * (residual @ residual):
+            basis[k, : k + 1] = residual / np.sqrt(variance)
+            kept.append(j)
+    return [positions[j] for j in kept]
+
+
+def _identified(gram: Array, exog: list[int], endog: list[int], instruments: list[int]) -> bool:
+    """Given the controls, is every combination of ``endog`` correlated with the instruments?"""
+    x, z, k = exog + endog, exog + instruments, len(exog)
+    # In a Cholesky factor, the rows after the first k are what the controls leave unexplained.
+    factor_x, _ = dpotrf(gram.take(x, 0).take(x, 1), lower=True)
+    factor_z, _ = dpotrf(gram.take(z, 0).take(z, 1), lower=True)
+    first_stage = dtrtrs(factor_z, gram.take(z, 0).take(endog, 1), lower=True)[0][k:]
+    canonical = dtrtrs(factor_x[k:, k:], first_stage.T, lower=True)[0]
+    return bool(np.linalg.svd(canonical, compute_uv=False)[-1] > UNCORRELATED)
+
+
+def _check_own_instruments(endogenous: list[str], instruments: list[str]) -> None:
+    """Warn of an endogenous column that is also among other instruments."""
+    both = [name for name in endogenous if name in instruments]
+    if both and set(endogenous) != set(instruments):
+        warn(
+            f"{listing(both)} is endogenous and also an instrument, so it is taken as exogenous. "
+            "Remove it from the instruments, or make it a control.",
+            DataWarning,
         )

@@ -6,6 +6,7 @@
 """
 
 import ast
+from collections.abc import Container
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,10 +15,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import TreatmentContrasts
+from formulaic.utils.sentinels import UNSET
 
-from ivqravg.inputs.columns import Mask
-from ivqravg.inputs.functions import FUNCTIONS, LEARNERS, categorical, learner
-from ivqravg.inputs.names import called, free_names
+from ivqravg.errors import listing
+from ivqravg.inputs.columns import Mask, as_labels, label
 
 # Functions that ask whether a value is missing, and those that put another in its place.
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
@@ -27,6 +30,9 @@ _FILLS |= {"lag", "shift", "where", "mask", "select"}  # these pass on a NaN tha
 _ARITHMETIC = {"add", "sub", "subtract", "diff", "dot"}  # beside the operators and ufuncs
 _STEPS = ast.Call | ast.BinOp | ast.UnaryOp | ast.Compare | ast.Attribute | ast.Subscript
 _ARRAYS = np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray
+
+FUNCTIONS: dict[str, Any] = {**TRANSFORMS, "pd": pd}
+LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 
 
 @dataclass
@@ -189,3 +195,66 @@ def _truth(value: Any) -> Any:
     if _kind(value) in ("f", "i") and np.all((value == 0) | (value == 1) | np.isnan(value)):
         return value == 1
     return value
+
+
+def categorical(
+    is_sample: bool, column: Any, contrasts: Any = None, *, levels: Any = None
+) -> pd.Categorical:
+    """``C()``: a categorical whose first level is the reference."""
+    values = as_labels(pd.Series(column))
+    if not (contrasts is None or type(contrasts) is TreatmentContrasts):
+        raise ValueError("only dummy coding is supported, as in C(g, Treatment('reference'))")
+    order = list(values.categories)
+    if levels is not None:
+        position = {label(level): j for j, level in enumerate(levels)}
+        order = list(values.dropna().unique())
+        if unlisted := [level for level in order if label(level) not in position]:
+            raise ValueError(f"levels= leaves out {listing(sorted(unlisted, key=str))}")
+        order.sort(key=lambda level: position[label(level)])
+    if (reference := getattr(contrasts, "base", UNSET)) is not UNSET:
+        order.sort(key=lambda level: label(level) != label(reference))
+        if is_sample and label(order[0]) != label(reference):
+            raise ValueError(f"the reference {reference!r} is not among {listing(order)}")
+    return values.set_categories(order)
+
+
+def learner(
+    name: str, state: dict[str, Any], rows: Mask | bool, column: Any, *args: Any, **options: Any
+) -> Any:
+    """Apply a transform such as center(), which fills an empty ``state`` from only ``rows``."""
+    x = np.asarray(column, dtype=float)
+    known = np.isfinite(x) & rows
+    if not state and known.sum() < 2:
+        raise ValueError(f"{name}() needs at least two rows that are not missing")
+    result = FUNCTIONS[name](x[known], *args, _state=state, **options)
+    if isinstance(result, dict):
+        result = np.column_stack(list(result.values()))
+    out = np.full((len(x), *np.shape(result)[1:]), np.nan)
+    out[known] = result
+    out[np.isinf(x)] = np.inf  # to be reported by name, with the other infinite values
+    return out
+
+
+def called(node: ast.AST) -> str:
+    """The name of the function or method that a node calls, or ""."""
+    match node:
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
+            return name
+    return ""
+
+
+def free_names(node: ast.AST, skip: Container[ast.AST] = ()) -> set[str]:
+    """The names that an expression needs from outside, apart from the formula's own functions."""
+    if node in skip:
+        return set()
+    if isinstance(node, ast.Name):
+        return {node.id}
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in FUNCTIONS:
+        children.remove(node.func)
+    names = {name for child in children for name in free_names(child, skip)}
+    if isinstance(node, ast.Lambda):
+        names -= {argument.arg for argument in node.args.args}
+    for loop in getattr(node, "generators", []):
+        names -= free_names(loop.target) - free_names(loop.iter)
+    return names

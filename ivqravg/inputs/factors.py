@@ -1,28 +1,38 @@
-"""A column or an expression in a formula, read in the same way for the sample and for new data."""
+"""A column or an expression in a formula: what its names stand for, and its values.
+
+It is read in the same way for the sample and for new data.
+"""
 
 import ast
 import builtins
+import os
 import pickle
+import sys
 import zlib
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Collection, Mapping
+from types import FunctionType
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
+from formulaic.utils.code import sanitize_variable_names
 from numpy.typing import NDArray
 
-from ivqravg.errors import DataWarning, warn
+from ivqravg.errors import DataWarning, listing, warn
 from ivqravg.inputs import columns
-from ivqravg.inputs.columns import Mask, Values
-from ivqravg.inputs.evaluation import Memory, evaluate
-from ivqravg.inputs.foreign import to_pandas
-from ivqravg.inputs.functions import FUNCTIONS
-from ivqravg.inputs.names import LABELS, called, free_names, freeze, read_tree
+from ivqravg.inputs.columns import Mask, Values, to_pandas
+from ivqravg.inputs.evaluation import FUNCTIONS, Memory, called, evaluate, free_names
 
 LAGS = {"lag", "shift"}
 CHANGES = LAGS | {"diff", "pct_change", "rolling"}  # they read a few neighbouring rows
 
 Sources = dict[str, Any]  # what an expression reads that has a value for each row, by name
+
+LABELS = "labels of "  # starts the name of a column where it is read as labels, never as numbers
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 
 
 class Factor:
@@ -143,7 +153,7 @@ class Factor:
             message = f"Cannot evaluate {self.text!r} in the formula: {error}."
             if text := [name for name, dtype in self.types.items() if dtype != np.float64]:
                 text = [name.removeprefix(LABELS) for name in text]
-                message += f" Note that {columns.listing(text)} is text or categorical."
+                message += f" Note that {listing(text)} is text or categorical."
             raise ValueError(message) from error
         if np.ndim(result) == 0 or len(result) != n:
             raise ValueError(f"{self.text!r} in the formula must give one value per row.")
@@ -219,3 +229,89 @@ def _fingerprint(sources: Sources, values: dict[str, Values]) -> list[int]:
             column = pd.util.hash_pandas_object(pd.Series(column), index=False)
         checksums.append(zlib.crc32(np.asarray(column).tobytes()))
     return checksums
+
+
+def callers_variables() -> Mapping[str, Any]:
+    """The variables in sight of the line that called the package."""
+    frame = sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+    scopes = [frame.f_locals]
+    while frame.f_back and frame.f_code.co_name in _COMPREHENSIONS:  # each has a frame of its own
+        frame = frame.f_back
+        scopes.append(frame.f_locals)
+    return ChainMap(*scopes, frame.f_globals)
+
+
+def freeze(variables: dict[str, Any], module: str | None) -> bytes:
+    """A pickled copy of variables of the caller's ``module``, which later changes do not reach."""
+    copies = dict(variables)
+    for name, f in variables.items():
+        if isinstance(f, FunctionType) and f.__module__ == module:
+            # cloudpickle stores only the name of a function that it can import, but a twin whole.
+            copies[name] = FunctionType(
+                f.__code__, f.__globals__, name, f.__defaults__, f.__closure__
+            )
+            copies[name].__kwdefaults__ = f.__kwdefaults__
+    try:
+        return cloudpickle.dumps(copies)
+    except Exception as error:
+        raise ValueError(
+            f"The model cannot keep a copy of {listing(variables)}: {error}. Compute the term "
+            "outside the formula, and add it to the data as a column."
+        ) from error
+
+
+def read_tree(code: str, columns: Collection[Any]) -> ast.expr:
+    """The syntax tree of an expression, in which each column is one name however it was quoted."""
+    quoted: dict[str, str] = {}
+    code = sanitize_variable_names(code, {}, quoted, template="_quoted_{}")
+    tree = _ColumnNames(quoted, columns).visit(ast.parse(code, mode="eval").body)
+    for node in ast.walk(tree):
+        for operand in _label_operands(node):
+            if isinstance(operand, ast.Name) and operand.id in columns:
+                operand.id = LABELS + operand.id
+    return tree
+
+
+class _ColumnNames(ast.NodeTransformer):
+    """Make plain names of `net assets`, Q('net assets') and a column named net.assets."""
+
+    def __init__(self, quoted: dict[str, str], columns: Collection[Any]) -> None:
+        self.quoted, self.columns = quoted, columns
+
+    def visit(self, node: ast.AST) -> Any:
+        match node:
+            case ast.Name(id=alias) if alias in self.quoted:
+                return ast.Name(self.quoted[alias], ast.Load())
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                return ast.Name(name, ast.Load())
+            case ast.Call(func=ast.Attribute() as method) if ast.unparse(method) in self.columns:
+                return node  # x.mean() is a method, even beside a column named x.mean
+            case ast.Attribute() if ast.unparse(node) in self.columns:
+                return ast.Name(ast.unparse(node), ast.Load())
+        return self.generic_visit(node)
+
+
+def _label_operands(node: ast.AST) -> list[ast.expr]:
+    """The operands that this step uses as labels, so that "01" must stay apart from "1"."""
+    match node:
+        case ast.Call(func=ast.Name(id="C"), args=[column, *_]):
+            return [column]
+        case ast.Call(func=ast.Attribute(attr="groupby"), args=[keys, *_]):
+            return keys.elts if isinstance(keys, ast.List) else [keys]
+        case ast.Call(func=ast.Attribute(column, "astype"), args=[ast.Name(id="str")]):
+            return [column]
+        case ast.Attribute(column, "str" | "dt"):
+            return [column]
+        case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]) if _has_label(left, right):
+            return [left, right]
+        case ast.Call(func=ast.Attribute(column, "isin"), args=[ast.List(items)]):
+            return [column] if _has_label(*items) else []
+    return []
+
+
+def _has_label(*nodes: ast.expr) -> bool:
+    """Is one of these text, or an integer too long for a float?"""
+    constants = [node.value for node in nodes if isinstance(node, ast.Constant)]
+    return any(isinstance(c, str) or (isinstance(c, int) and c >= 2**53) for c in constants)

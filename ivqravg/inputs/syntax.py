@@ -47,9 +47,9 @@ class Formula:
 def parse(formula: str, names: Collection[Any]) -> Formula:
     """Read a formula for data whose columns have these ``names``."""
     try:
-        nodes, doubts = _read_tree(formula, names)
+        nodes, mistakes = _read_tree(formula, names)
         outcome, *parts = _sides(nodes)
-        doubts += _unquoted_names(formula, names) or _lost_terms(formula, nodes)
+        mistakes += _unquoted_names(formula, names) or _lost_terms(formula, nodes)
     except Exception as error:
         reason = str(error).split("\n")[0].rstrip(".")
         raise ValueError(f"Cannot read the formula {formula!r}: {reason}. {_EXAMPLE}") from error
@@ -64,22 +64,22 @@ def parse(formula: str, names: Collection[Any]) -> Formula:
                 raise ValueError(f"{factor.expr!r} cannot be part of a term. {_EXAMPLE}")
             is_code[factor.expr] = factor.eval_method.value == "python"
         roles.append([tuple(factor.expr for factor in term.factors) for term in terms])
-    for doubt in doubts:
-        warn(doubt, DataWarning)
+    for mistake in mistakes:
+        warn(mistake, DataWarning)
     nesting = [_factors(node.args[0]) for node in nodes if node.operator.symbol == "/"]
     [(dependent,)], controls, endogenous, instruments = roles
     return Formula(dependent, controls, endogenous, instruments, is_code, nesting)
 
 
 def _read_tree(formula: str, names: Collection[Any]) -> tuple[list[Any], list[str]]:
-    """The operators, the root first and with brackets cut loose; and doubts about powers."""
+    """The operators, the root first and with brackets cut loose; and warnings about powers."""
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
     formula = _CARET.sub(lambda match: match[1] or "**", formula)
     root: Any = parser.get_ast(formula)
     if not isinstance(root, ASTNode) or root.operator.symbol != "~" or root.operator.arity != 2:
         raise ValueError("it has no outcome")
     nodes: list[Any] = [root]
-    doubts = []
+    mistakes = []
     for node in nodes:  # the list grows by each node's children, so each is visited once
         if node.operator.symbol in ("|", "."):
             raise ValueError(f"{node.operator.symbol!r} is not supported")
@@ -89,7 +89,7 @@ def _read_tree(formula: str, names: Collection[Any]) -> tuple[list[Any], list[st
                 continue
             if child.operator.symbol == "**" and (power := _power_of_variable(*child.args)):
                 node.args[j] = power
-                doubts += _power_of_columns(*child.args, names=names)
+                mistakes += _power_of_columns(*child.args, names=names)
                 continue
             nodes.append(child)
             if child.operator.symbol == "~":
@@ -99,7 +99,7 @@ def _read_tree(formula: str, names: Collection[Any]) -> tuple[list[Any], list[st
         raise ValueError("a bracket needs '~' before the instruments")
     if n_brackets > 1:
         raise ValueError("all endogenous regressors belong in one bracket, as in [d + e ~ z + w]")
-    return nodes, doubts
+    return nodes, mistakes
 
 
 def _sides(nodes: list[Any]) -> list[list[Any]]:
@@ -145,7 +145,7 @@ def _power_of_columns(*operands: Any, names: Collection[Any]) -> list[str]:
 
 
 def _unquoted_names(formula: str, names: Collection[Any]) -> list[str]:
-    """Doubts about columns such as age-sq, whose names the formula takes apart."""
+    """Warnings about columns such as age-sq, whose names the formula takes apart."""
     bare = _QUOTED.sub("``", formula)
     return [
         f"The formula reads {name} as an operation, not as the column {name!r}. For the column, "
@@ -157,23 +157,23 @@ def _unquoted_names(formula: str, names: Collection[Any]) -> list[str]:
 
 
 def _lost_terms(formula: str, nodes: list[Any]) -> list[str]:
-    """Doubts about a difference or a square that the algebra of terms makes vanish."""
-    doubts = []
+    """Warnings about a difference or a square that the algebra of terms makes vanish."""
+    mistakes = []
     for node in nodes:
         if node.operator.symbol == "-":
             present = node.args[0].to_terms() if len(node.args) == 2 else []
             for term in node.args[-1].to_terms():
                 hyphenated = re.search(rf"[^\W\d]-{re.escape(str(term))}(?![\w:])", formula)
                 if term != "1" and (hyphenated or term not in present):
-                    doubts.append(
+                    mistakes.append(
                         f"In a formula '-' removes a term and does not subtract, so '- {term}' "
                         f"only leaves {term} out. For a difference write I(a - {term})."
                     )
         if node.operator.symbol in ("*", ":"):
             left, right = map(_factors, node.args)
-            doubts += [
+            mistakes += [
                 f"In a formula {name} times {name} is just {name}. For the square write {name}**2."
                 for name in left
                 if name in right and name != "1"
             ]
-    return doubts
+    return mistakes

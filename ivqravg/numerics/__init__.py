@@ -1,1 +1,1 @@
-"""Plain functions on arrays: whitening, smoothing, bandwidths, densities and the solvers."""
+"""How the equations are solved fast: whitening, batched moments, continuation, the QR solver."""

@@ -1,16 +1,64 @@
-"""Exact quantile regression for a batch of observation weights."""
+"""Exact quantile regression, and its rule for ties.
+
+The check loss is piecewise linear, so its minimisers may fill a polytope. We take the analytic
+centre: the minimiser with the largest product of absolute residuals, leaving out those that are
+zero throughout. It does not depend on the order of observations or columns, or on units.
+"""
 
 import numpy as np
 
+from ivqravg.arguments import Array
 from ivqravg.errors import ConvergenceError
-from ivqravg.inputs.design import Array
-from ivqravg.numerics.chunks import cross
-from ivqravg.numerics.statistics import robust_scale
+from ivqravg.numerics.arrays import cross, robust_scale
 
-_SMALL = 2000  # rows that are quicker to solve outright than to thin
+_SMALL = 2000  # observations, below which preprocessing saves no time
 
 
-def quantile_regression(
+def quantile_regression(x: Array, y: Array, tau: float, weights: Array) -> Array:
+    """The minimiser of the check loss; if there are many, their analytic centre."""
+    return break_tie(x, y, tau, weights, minimise_check_loss(x, y, tau, weights[None])[0])
+
+
+def break_tie(x: Array, y: Array, tau: float, weights: Array, beta: Array) -> Array:
+    """Move from one minimiser of the check loss to the analytic centre of them all."""
+    residuals = y - x @ beta
+    flat = _flat_directions(x, residuals, tau, weights)
+    return beta + flat @ _analytic_centre(x @ flat, residuals, weights) if flat.size else beta
+
+
+def _flat_directions(x: Array, residuals: Array, tau: float, weights: Array) -> Array:
+    """The directions in which the check loss does not change, as columns.
+
+    The solver stops inside the set of minimisers, so a residual that is zero there is zero
+    throughout. Its precision varies, so the test for zero loosens until the loss is flat.
+    """
+    distance, gradient = np.abs(residuals), (weights * (tau - (residuals < 0))) @ x
+    scale = np.minimum(distance, 100 * robust_scale(residuals)).mean()
+    for zero in (1e-9, 1e-7, 1e-5):
+        on_fit = x[(distance <= zero * scale) & (weights > 0)]
+        values, vectors = np.linalg.eigh(on_fit.T @ on_fit)
+        directions = vectors[:, values <= 1e-13 * values[-1]]
+        if np.linalg.norm(gradient @ directions) < 1e-6 / len(x):
+            return directions
+    return directions[:, :0]
+
+
+def _analytic_centre(x: Array, residuals: Array, weights: Array) -> Array:
+    """Maximise sum(w log |r - x't|) over t by Newton's method, with no residual changing sign."""
+    moving = (np.abs(x).max(axis=1) > 1e-6) & (weights > 0)
+    x, residuals, weights = x[moving], residuals[moving], weights[moving]
+    t = np.zeros(x.shape[1])
+    for _ in range(100):
+        relative = x / (residuals - x @ t)[:, None]
+        step = -np.linalg.lstsq(cross(relative, relative, weights), weights @ relative)[0]
+        change = relative @ step  # the share by which each residual would shrink
+        t += step / max(1, 2 * change.max())
+        if np.abs(change).max() < 1e-6:
+            break
+    return t
+
+
+def minimise_check_loss(
     x: Array,
     y: Array,
     tau: float,
@@ -26,26 +74,26 @@ def quantile_regression(
     """
     (batch, n), p = weights.shape, x.shape[1]
     xy = np.column_stack([x, y])
-    # The tolerance is a share of the loss, to which a wild outcome adds a huge constant.
-    wild, size = 100 * robust_scale(y), np.abs(y).mean()
-    if 0 < wild < size:
-        tolerance *= wild / size
+    # The tolerance is a share of the loss, to which an outlier adds a huge constant.
+    outlying, size = 100 * robust_scale(y), np.abs(y).mean()
+    if 0 < outlying < size:
+        tolerance *= outlying / size
     if pilot is not None:
         kept = int(np.sqrt(n * p)) + 20
     elif n > max(_SMALL, 50 * p):
         kept = int(p**0.5 * n ** (2 / 3))
         rows = np.argsort(y)[:: max(2, n // kept)]
-        pilot = quantile_regression(x[rows], y[rows], tau, weights[:1, rows], tolerance=1e-3)[0]
+        pilot = minimise_check_loss(x[rows], y[rows], tau, weights[:1, rows], tolerance=1e-3)[0]
     else:
         return _interior_point(xy[None], weights, tau, np.zeros((batch, p)), tolerance)
 
-    guess, spread = _newton_guess(x, y, tau, weights, pilot)
+    guess, leverage = _newton_guess(x, y, tau, weights, pilot)
     beta, pending = guess.copy(), np.arange(batch)
     for _ in range(n.bit_length()):  # enough doublings to keep every row
         if not len(pending) or kept >= 0.6 * n:
             break
         w, residuals = weights[pending], y - guess[pending] @ x.T
-        distance = np.abs(residuals) / spread
+        distance = np.abs(residuals) / leverage
         distance[w == 0] = np.inf
         near = np.argpartition(distance, kept, axis=1)[:, :kept]
         near_weights = np.take_along_axis(w, near, axis=1)
@@ -73,7 +121,7 @@ def quantile_regression(
 def _newton_guess(
     x: Array, y: Array, tau: float, weights: Array, pilot: Array
 ) -> tuple[Array, Array]:
-    """Step from the pilot towards each member's solution; also say how unsure each fit is."""
+    """Step from the pilot towards each member's solution; also give each observation's leverage."""
     residuals = y - x @ pilot
     distance = np.abs(residuals)
     width = np.quantile(distance, min(tau, 1 - tau, 0.3)) + 1e-6 * distance.mean() + 1e-100
@@ -110,7 +158,7 @@ def _interior_point(xy: Array, weights: Array, tau: float, start: Array, toleran
         d_slack = sign * (ease * (force - (d_beta[:, None, :] @ xt)[:, 0]))
         d_parts = pull - ratio * d_slack
         primal, dual = (
-            reach / np.maximum(-(change / level).min(axis=(0, 2)), reach)[:, None]
+            damping / np.maximum(-(change / level).min(axis=(0, 2)), damping)[:, None]
             for change, level in ((d_slack, slack), (d_parts, parts))
         )
         return d_beta, d_slack, d_parts, primal, dual
@@ -122,7 +170,7 @@ def _interior_point(xy: Array, weights: Array, tau: float, start: Array, toleran
             return beta
         # Steps that stop just short of the boundary are quick, but can leave the path to crawl.
         slow = iteration >= 30
-        reach = 0.9 if slow else 0.9995
+        damping = 0.9 if slow else 0.9995
         ratio = parts / slack
         ease = 1 / (ratio[0] + ratio[1])
         weighted = weights * ease

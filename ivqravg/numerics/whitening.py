@@ -1,100 +1,147 @@
-"""Turn a design into a ``Sample``, whose regressors and instruments are orthonormal.
+"""The ``Sample``: a design whose regressors and instruments are made orthonormal.
 
 Distances between coefficient vectors are then distances between fitted values, so no step of a
 search depends on units or on column order.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from ivqravg.checks import check_choice
-from ivqravg.inputs.columns import listing
-from ivqravg.inputs.design import Array, Design
-from ivqravg.numerics.chunks import chunks
-from ivqravg.numerics.sample import Sample
-from ivqravg.numerics.statistics import quantile, within
+from ivqravg.arguments import Array
+from ivqravg.errors import IdentificationError, listing
+from ivqravg.inputs.design import Design
+from ivqravg.numerics.arrays import chunks, cross, quantile, robust_scale, times
 
 
-def whiten(design: Design, weight_type: str | None = None) -> Sample:
-    """Build the sample of a design."""
-    if weight_type is not None:
-        check_choice("weight_type", weight_type, ("frequency", "sampling"))
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The whitened twin of a design. The first column of ``x`` and of ``z`` is the constant.
+
+    After a within transformation the constant means nothing to the user, and ``transform`` and
+    ``terms`` leave it out.
+    """
+
+    design: Design
+    y: Array  # centred
+    x: Array
+    z: Array
+    weights: Array  # sum to one
+    transform: Array  # design's coefficients = transform @ ours, plus origin in the intercept
+    origin: float
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.design.terms[-len(self.transform) :]
+
+    @property
+    def n_exog(self) -> int:
+        return len(self.design.exog)
+
+    def original(self, beta: Array) -> Array:
+        """Convert coefficients, along the last axis, to the units of the user's columns."""
+        params = beta @ self.transform.T
+        params[..., 0] += self.origin
+        return params
+
+    def residuals(self, beta: Array) -> Array:
+        return self.y - self.x @ beta
+
+    def mean(self, z: Array, values: Array) -> Array:
+        """The mean of the vector z times a number, over the observations."""
+        return (self.weights * values) @ z
+
+    def mean_outer(self, z: Array, x: Array, values: Array | float = 1.0) -> Array:
+        """The mean of z x' times a number."""
+        return cross(z, x, self.weights * values)
+
+    def below(self, residuals: Array) -> Array:
+        """1{r < 0}, where a residual that is zero but for rounding counts one half."""
+        return np.clip(0.5 - residuals / (2 * self.rounding), 0, 1)
+
+    @cached_property
+    def outcome_scale(self) -> float:
+        return robust_scale(self.y, self.weights)
+
+    @cached_property
+    def residual_scale(self) -> float:
+        """The scale of what the regressors leave unexplained, roughly."""
+        residuals = self.residuals(self.mean(self.x, self.y))
+        return min(self.outcome_scale, float(np.sqrt(self.weights @ residuals**2)))
+
+    @property
+    def rounding(self) -> float:
+        """A residual this small is zero but for rounding."""
+        return min(1e-6 * self.outcome_scale, 1e-3 * self.residual_scale)
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether two observations have the same outcome."""
+        return len(np.unique(self.design.y)) < len(self.y)
+
+    @cached_property
+    def first_stage(self) -> Array:
+        """E[Z X'], which is also the matrix of first-stage coefficients since E[Z Z'] = I."""
+        return cross(self.z, self.x, self.weights)
+
+    @cached_property
+    def projection(self) -> Array:
+        """Orthonormal directions in which ``z @ projection`` spans the fitted regressors."""
+        return np.linalg.qr(self.first_stage).Q
+
+    @cached_property
+    def x_hat(self) -> Array:
+        """X̂, the regressors' projection on the instruments, whitened: one instrument for each."""
+        return times(self.z, self.projection)
+
+    @cached_property
+    def iv_inverse(self) -> Array:
+        """E[X̂ X']^-1, which turns the moments of 2SLS into coefficients."""
+        return np.linalg.inv(self.projection.T @ self.first_stage)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """|x| for each observation: the most that a step of length one in beta moves its fit."""
+        return np.sqrt(np.einsum("ij,ij->i", self.x, self.x))
+
+
+def check_ranges(design: Design) -> None:
+    """Refuse a column whose squares would overflow or vanish."""
     blocks = (design.y[:, None], design.x[:, 1:], design.z[:, len(design.exog) :])
     ranges = np.concatenate([block.max(axis=0) / 2 - block.min(axis=0) / 2 for block in blocks])
     names = (design.dependent, *design.terms[1:], *design.instruments)
     if extreme := [name for name, r in zip(names, ranges, strict=True) if not 1e-30 < r < 1e30]:
         raise ValueError(f"Rescale {listing(extreme)}: its range is beyond 1e30 or below 1e-30.")
-    raw = np.ones(len(design.y)) if design.weights is None else design.weights
-    weights = raw / raw.max()
-    weights /= weights.sum()
-    y, x, z = design.y, design.x, design.z
-    if design.groups is not None:
-        y = within(y, design.groups, weights)
-        x, z = within_levels(x, z, design, weights)
-        # Taken for frequencies, a population weight would make a short panel pass for a long one.
-        weight_type = weight_type or "sampling"
-    x, transform = orthonormal(x, weights)
-    z = orthonormal(z, weights)[0] if design.endog else x
-    origin = float(quantile(y, 0.5, weights))
-    sample = Sample(
-        design=design,
-        y=y - origin,
-        x=x,
-        z=z,
-        weights=weights,
-        repeats=None if design.weights is None else _repeats(raw, weight_type),
-        transform=transform if design.groups is None else transform[1:],
-        origin=origin if design.groups is None else 0.0,
-        weight_type=weight_type,
-    )
-    if sample.noise < 1e-10 * sample.spread:
-        raise ValueError(
+
+
+def whiten(design: Design, weights: Array) -> Sample:
+    x, transform = orthonormal(design.x, weights)
+    z = orthonormal(design.z, weights)[0] if design.endog else x
+    origin = float(quantile(design.y, 0.5, weights))
+    sample = Sample(design, design.y - origin, x, z, weights, transform, origin)
+    if sample.residual_scale <= 1e-10 * sample.outcome_scale:
+        raise IdentificationError(
             f"The regressors fit {design.dependent!r} exactly, so it has no quantiles to "
             "estimate. Remove the regressor that determines it."
         )
     return sample
 
 
-def within_levels(x: Array, z: Array, design: Design, weights: Array) -> tuple[Array, Array]:
-    """Take each absorbed level's means from all but the constant. The controls are done once."""
-    assert design.groups is not None
-    k, p = len(design.exog), x.shape[1]
-    columns = np.vstack([x.T, z.T[k:]]).T
-    columns[:, 1:] = within(columns[:, 1:], design.groups, weights)
-    return columns[:, :p], np.vstack([columns.T[:k], columns.T[p:]]).T
-
-
-def _repeats(weights: Array, weight_type: str | None) -> int | None:
-    """Count the rows that the weights stand for; None if they are sampling weights."""
-    if weight_type == "sampling":
-        return None
-    if weight_type == "frequency":
-        if not _are_whole(weights):
-            raise ValueError("weight_type='frequency' needs weights that are whole numbers.")
-        return int(np.rint(weights).sum())
-    # Unless told that they are frequencies, ignore a common factor: weights have no units.
-    for counts in (weights / weights.min(), weights):
-        if _are_whole(counts):
-            whole = np.rint(counts).astype(np.int64)
-            return int(whole.sum() // np.gcd.reduce(whole))
-    return None
-
-
-def _are_whole(values: Array) -> bool:
-    whole = np.rint(values)
-    return bool(whole.sum() < 2**53 and np.allclose(values, whole, rtol=1e-12, atol=0))
-
-
 def orthonormal(columns: Array, weights: Array) -> tuple[Array, Array]:
     """Gram-Schmidt, the constant first: return ``columns @ transform`` and the transform."""
     mean = weights @ columns
     mean[0] = 0
-    gram, roots = np.zeros((len(mean), len(mean))), np.sqrt(weights)
+    gram, factors = np.zeros((len(mean), len(mean))), np.sqrt(weights)
     for rows in chunks(len(columns)):
-        # Centre before squaring, or a large offset would swamp the spread.
-        rooted = (columns[rows] - mean) * roots[rows, None]
-        gram += rooted.T @ rooted
-    sd = np.sqrt(np.diag(gram))
-    transform = np.linalg.inv(np.linalg.cholesky(gram / np.outer(sd, sd))).T / sd[:, None]
+        # Centre before squaring, or a large offset would swamp the variance.
+        scaled = (columns[rows] - mean) * factors[rows, None]
+        gram += scaled.T @ scaled
+    sd = np.sqrt(np.diag(gram)) + 1e-100
+    try:
+        transform = np.linalg.inv(np.linalg.cholesky(gram / np.outer(sd, sd))).T / sd[:, None]
+    except np.linalg.LinAlgError:
+        raise IdentificationError("The columns are collinear. Remove one of them.") from None
     whitened = np.empty(columns.shape, order="F")
     for rows in chunks(len(columns)):
         np.matmul(transform.T, (columns[rows] - mean).T, out=whitened[rows].T)

@@ -1,6 +1,6 @@
 """What a fit returns, and its tables and plots."""
 
-from ivqravg.results.confidence_set import ConfidenceSet
+from ivqravg.results.intervals import ConfidenceSet
 from ivqravg.results.process import Process
 from ivqravg.results.result import Result
 

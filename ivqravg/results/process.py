@@ -2,24 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivqravg import defaults
-from ivqravg.checks import as_list, check_choice, check_taus, is_positive
-from ivqravg.errors import DataWarning, warn
-from ivqravg.estimators.problem import Problem
-from ivqravg.inference.across import Across
-from ivqravg.inference.doubts import report
-from ivqravg.inference.joint import Fitted
+from ivqravg.arguments import LEVEL, as_list, check_choice, check_taus, is_positive
+from ivqravg.errors import DataWarning, report, warn
+from ivqravg.inference.process import QuantileProcess
 from ivqravg.methods import METHODS
-from ivqravg.results.exports import Exportable
 from ivqravg.results.plots import plot_coefficients
 from ivqravg.results.result import Result
 from ivqravg.results.summary import Summary, describe_tests, estimates_table, summarise
+from ivqravg.results.typesetting import Exportable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +26,7 @@ class Process(Exportable):
     """
 
     results: dict[float, Result]
-    _problems: tuple[Problem, ...]  # kept for inference across quantiles
+    _joint: QuantileProcess
     skipped: dict[float, str] = field(default_factory=dict)
 
     def _stack(self, name: str) -> pd.DataFrame:
@@ -41,19 +36,6 @@ class Process(Exportable):
     @property
     def _first(self) -> Result:
         return next(iter(self.results.values()))
-
-    @cached_property
-    def _across(self) -> Across:
-        method, pairs = (
-            METHODS[self._first.method],
-            zip(self._problems, self.results.values(), strict=True),
-        )
-        return Across(
-            [
-                Fitted(problem, method, fit.centre.to_numpy(), fit.cov.to_numpy())
-                for problem, fit in pairs
-            ]
-        )
 
     @property
     def _index(self) -> pd.MultiIndex:
@@ -83,14 +65,14 @@ class Process(Exportable):
     @property
     def cov(self) -> pd.DataFrame:
         """The joint covariance, by (tau, term). Each diagonal block is that quantile's ``cov``."""
-        return pd.DataFrame(self._across.cov, self._index, self._index, copy=True)
+        return pd.DataFrame(self._joint.cov, self._index, self._index, copy=True)
 
     @property
     def averaging_weights(self) -> pd.DataFrame | None:
         """An average's weights, quantiles by components."""
         return None if self._first.averaging_weights is None else self._stack("averaging_weights")
 
-    def conf_int(self, level: float = defaults.LEVEL, uniform: bool = False) -> pd.DataFrame:
+    def conf_int(self, level: float = LEVEL, uniform: bool = False) -> pd.DataFrame:
         """Return ``lower`` and ``upper`` limits, by (tau, term).
 
         Parameters
@@ -102,16 +84,14 @@ class Process(Exportable):
         """
         limits = np.vstack([fit.conf_int(level) for fit in self.results.values()])
         if uniform:
-            critical = [self._across.band(term, level) for term in self.params]
-            reach = (self.std_errors.to_numpy() * critical).ravel()
+            critical = [self._joint.band(term, level) for term in self.params]
+            half_length = (self.std_errors.to_numpy() * critical).ravel()
             # Widening the pointwise limits keeps them inside, even by a rounding error.
-            extra = np.maximum(reach - (limits[:, 1] - limits[:, 0]) / 2, 0)
+            extra = np.maximum(half_length - (limits[:, 1] - limits[:, 0]) / 2, 0)
             limits += np.outer(extra, [-1, 1])
         return pd.DataFrame(limits, self._index, ["lower", "upper"])
 
-    def difference(
-        self, tau: float, reference: float, level: float = defaults.LEVEL
-    ) -> pd.DataFrame:
+    def difference(self, tau: float, reference: float, level: float = LEVEL) -> pd.DataFrame:
         """Return a tidy row for each term: its coefficient at one quantile less that at another.
 
         Parameters
@@ -126,7 +106,7 @@ class Process(Exportable):
             raise ValueError(f"A difference needs two different quantiles, but both are {tau}.")
         fits = list(self.results.values())
         one, other = fits[i], fits[j]
-        varies = np.array([not self._across.is_flat(term) for term in one.params.index])
+        varies = np.array([not self._joint.is_flat(term) for term in one.params.index])
         if not varies.all():
             warn(
                 "2sls has one slope for all quantiles. Use method='ivqr' to compare them.",
@@ -134,15 +114,15 @@ class Process(Exportable):
             )
         each = np.eye(len(fits))
         gaps = np.kron(each[i] - each[j], np.diag(varies))
-        cov = np.maximum(gaps @ self._across.cov @ gaps.T, 0)  # only its diagonal is used
-        rows = one._rows(one.params - other.params, gaps @ self._across.centre, cov, level)
+        cov = np.maximum(gaps @ self._joint.cov @ gaps.T, 0)  # only its diagonal is used
+        rows = one._rows(one.params - other.params, gaps @ self._joint.centre, cov, level)
         return rows.assign(reference=other.tau)
 
     def tests(
         self,
         term: str | Sequence[str] | None = None,
         reference: float | None = None,
-        level: float = defaults.LEVEL,
+        level: float = LEVEL,
     ) -> pd.DataFrame:
         """Test four hypotheses about an effect, each at all the fitted quantiles at once.
 
@@ -159,14 +139,14 @@ class Process(Exportable):
         level : float
             That of the critical values, such as 0.95.
         """
-        slopes = self._across.sample.design.terms[1:]
+        slopes = self._joint.problem.sample.design.terms[1:]
         terms = self._terms(term) or self._first.endog or slopes or list(self.params)
         position = 0 if reference is None else self._position(reference)
-        tests, doubts = self._across.tests(terms, position, level)
-        report(doubts)
+        tests, diagnostics = self._joint.tests(terms, position, level)
+        report(diagnostics)
         return pd.DataFrame(list(tests.values()), list(tests))
 
-    def tidy(self, level: float = defaults.LEVEL) -> pd.DataFrame:
+    def tidy(self, level: float = LEVEL) -> pd.DataFrame:
         """Return a row for each quantile and term.
 
         Parameters
@@ -187,14 +167,14 @@ class Process(Exportable):
             Lines fitted one by one can cross. This sorts each row, which mends that and never
             moves it further from the truth (Chernozhukov, Fernández-Val and Galichon 2010).
         """
-        x, levels = self._first._encode(new_data), self._first._levels(new_data)
-        lines = np.column_stack([fit._line(x, levels) for fit in self.results.values()])
+        x, groups = self._first._encode(new_data), self._first._groups(new_data)
+        lines = np.column_stack([fit._line(x, groups) for fit in self.results.values()])
         return pd.DataFrame(np.sort(lines) if rearrange else lines, x.index, self.params.index)
 
     def plot(
         self,
         terms: str | Sequence[str] | None = None,
-        level: float = defaults.LEVEL,
+        level: float = LEVEL,
         ax: Any = None,
         uniform: bool = False,
     ) -> Any:
@@ -215,7 +195,7 @@ class Process(Exportable):
         band = self.conf_int(level, uniform=True) if uniform else None
         return plot_coefficients(self.tidy(level), chosen, level, ax, band)
 
-    def summary(self, level: float = defaults.LEVEL) -> Summary:
+    def summary(self, level: float = LEVEL) -> Summary:
         """Return a report of the estimates, and of the tests for each endogenous regressor.
 
         Parameters
@@ -229,9 +209,9 @@ class Process(Exportable):
         notes = [*replace(first, lags=lags)._data_notes(), *first._method_notes()]
         warnings = [*self.skipped.values(), *(text for fit in fits for text in fit.warnings)]
         for term in first.endog:
-            tests, doubts = self._across.tests([term], 0, level)
+            tests, diagnostics = self._joint.tests([term], 0, level)
             notes += describe_tests(term, tests)
-            warnings += [doubt.message for doubt in doubts]
+            warnings += [found.message for found in diagnostics]
         notes += [f"Warning: {text}" for text in dict.fromkeys(warnings)]
         return summarise(self._title, estimates_table(rows, level), notes)
 

@@ -1,24 +1,24 @@
 """One method's result at one quantile."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from ivqravg import defaults
-from ivqravg.averaging import Dominance
-from ivqravg.inference import Test
-from ivqravg.inference.constraints import read_constraints
-from ivqravg.inference.covariance import degrees_of_freedom, intervals
-from ivqravg.inference.wald import wald_test
-from ivqravg.inputs.design import Array, Encoder
-from ivqravg.methods import METHODS, SPOILED_BY
-from ivqravg.results.exports import Exportable
+from ivqravg.arguments import LEVEL, Array, Codes
+from ivqravg.averaging import Average, Dominance
+from ivqravg.estimators import Estimate
+from ivqravg.inference.constraints import read_constraints, wald_test
+from ivqravg.inference.covariance import Inference, wald_intervals
+from ivqravg.inference.hypotheses import FirstStage, Test, additional_moments_test, j_test
+from ivqravg.inputs.coding import Encoder
+from ivqravg.methods import FALSE_UNDER, METHODS, Method
 from ivqravg.results.summary import Summary, estimates_table, summarise
+from ivqravg.results.typesetting import Exportable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,17 +38,17 @@ class Result(Exportable):
     cov : DataFrame
         Its covariance matrix.
     nobs : int
-        The rows used.
+        The observations used.
     n_missing : int
-        The rows dropped for a missing value.
+        The observations dropped for a missing value.
     n_clusters : int
-        The clusters; if they are two-way, the fewer kind.
+        The clusters; if they are two-way, the smaller count.
     n_singletons : int
-        The rows dropped as the only ones in their level of an absorbed factor.
+        The observations dropped as the only ones in their group of an absorbed factor.
     lags : int
         The lags of a time series' covariance.
     fixed_effects : Series
-        The intercept of each level of an absorbed factor. ``params`` then has no intercept.
+        The intercept of each group of an absorbed factor. ``params`` then has no intercept.
     bandwidth : float
         The smoothing of the moments, in the outcome's units.
     jacobian_bandwidth : float
@@ -60,7 +60,7 @@ class Result(Exportable):
     averaging_weights : Series
         An average's weights.
     components : DataFrame
-        The estimates that they mix, terms by components.
+        The estimates that they combine, terms by components.
     risk : DataFrame
         The matrix Q whose w'Qw the bootstrap or the plug-in weights minimise.
     dominance : named tuple (holds, trace, largest_eigenvalue)
@@ -99,7 +99,8 @@ class Result(Exportable):
     n_redrawn: int | None
     warnings: tuple[str, ...]
     _sample_notes: tuple[str, ...]
-    _stand_ins: tuple[str, ...]  # the terms whose standard error is only a rough figure
+    _fallback: tuple[str, ...]  # the terms whose variance was degenerate
+    _df: float
     _encode: Encoder
 
     @cached_property
@@ -118,10 +119,6 @@ class Result(Exportable):
         return self.j_test and self.j_test.stat
 
     @property
-    def _df(self) -> float:
-        return degrees_of_freedom(self.n_clusters)
-
-    @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of each coefficient being zero."""
         return self._pvalues(self.centre, self.std_errors).rename("p_value")
@@ -130,7 +127,7 @@ class Result(Exportable):
         with np.errstate(invalid="ignore"):  # a difference that is zero by construction has none
             return 2 * stdtr(self._df, -np.abs(centre / errors))
 
-    def conf_int(self, level: float = defaults.LEVEL) -> pd.DataFrame:
+    def conf_int(self, level: float = LEVEL) -> pd.DataFrame:
         """Return ``lower`` and ``upper`` limits: normal, or t with G - 1 degrees for G clusters.
 
         Parameters
@@ -138,10 +135,10 @@ class Result(Exportable):
         level : float
             The confidence level, such as 0.95.
         """
-        limits = intervals(self.centre.to_numpy(), self.cov.to_numpy(), self._df, level)
+        limits = wald_intervals(self.centre.to_numpy(), self.cov.to_numpy(), self._df, level)
         return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
 
-    def tidy(self, level: float = defaults.LEVEL) -> pd.DataFrame:
+    def tidy(self, level: float = LEVEL) -> pd.DataFrame:
         """Return a row for each term: estimate, standard error, interval and p-value.
 
         An average's rows end in ``inference_of`` and ``centre``: the method, and its estimate,
@@ -157,7 +154,7 @@ class Result(Exportable):
     def _rows(self, params: pd.Series, centre: Any, cov: Array, level: float) -> pd.DataFrame:
         """The tidy table of any estimates that derive from this fit."""
         centre, errors = np.asarray(centre), np.sqrt(cov.diagonal())
-        lower, upper = intervals(centre, cov, self._df, level).T
+        lower, upper = wald_intervals(centre, cov, self._df, level).T
         columns = {"method": self.method, "tau": self.tau, "term": params.index}
         columns |= {"estimate": params.to_numpy(), "std_error": errors}
         columns |= {"lower": lower, "upper": upper, "p_value": self._pvalues(centre, errors)}
@@ -178,9 +175,9 @@ class Result(Exportable):
             The right-hand sides of a matrix's constraints.
         """
         read = read_constraints(constraints, value, list(self.params.index))
-        return wald_test(read, self.centre.to_numpy(), self.cov.to_numpy(), self.n_clusters)
+        return wald_test(read, self.centre.to_numpy(), self.cov.to_numpy(), self._df)
 
-    def lincom(self, combination: Any, level: float = defaults.LEVEL) -> pd.DataFrame:
+    def lincom(self, combination: Any, level: float = LEVEL) -> pd.DataFrame:
         """Return a row like those of ``tidy`` for each linear combination of the coefficients.
 
         Parameters
@@ -205,18 +202,18 @@ class Result(Exportable):
             The regressors: by name, or in order if the model was built from arrays.
         """
         x = self._encode(new_data)
-        return pd.Series(self._line(x, self._levels(new_data)), x.index, name=self.tau)
+        return pd.Series(self._line(x, self._groups(new_data)), x.index, name=self.tau)
 
-    def _levels(self, new_data: Any) -> NDArray[np.intp] | None:
+    def _groups(self, new_data: Any) -> Codes | None:
         return None if self.fixed_effects is None else self._encode.groups(new_data)
 
-    def _line(self, x: pd.DataFrame, levels: NDArray[np.intp] | None) -> Array:
+    def _line(self, x: pd.DataFrame, groups: Codes | None) -> Array:
         fitted = x[self.params.index].to_numpy() @ self.params.to_numpy()
         if self.fixed_effects is not None:
-            fitted += self.fixed_effects.to_numpy()[levels]
+            fitted += self.fixed_effects.to_numpy()[groups]
         return fitted
 
-    def summary(self, level: float = defaults.LEVEL) -> Summary:
+    def summary(self, level: float = LEVEL) -> Summary:
         """Return a report, which prints as text and shows as HTML in Jupyter.
 
         Parameters
@@ -230,14 +227,14 @@ class Result(Exportable):
         return summarise(title, table, notes + [f"Warning: {text}" for text in self.warnings])
 
     def _data_notes(self) -> list[str]:
-        rows, errors = f"{self.nobs:,} observations", f"Standard errors: {self.cov_type}"
+        count, errors = f"{self.nobs:,} observations", f"Standard errors: {self.cov_type}"
         if self.n_missing:
-            rows += f", after dropping {self.n_missing:,} with missing values"
+            count += f", after dropping {self.n_missing:,} with missing values"
         if self.lags is not None:
             errors += f", with {self.lags} lags"
         if self.n_clusters:
             errors += f", clustered in {self.n_clusters} groups"
-        return [f"{rows}. {errors}.", *self._sample_notes]
+        return [f"{count}. {errors}.", *self._sample_notes]
 
     def _fit_notes(self) -> list[str]:
         notes, method = [], METHODS[self.method]
@@ -250,7 +247,7 @@ class Result(Exportable):
             weights = ", ".join(f"{name} {w:.2f}" for name, w in self.averaging_weights.items())
             notes.append(f"Averaging weights: {weights}.")
         if self.additional_moments_test and method.extra_moments:
-            cause, test = SPOILED_BY[method.extra_moments], _describe(self.additional_moments_test)
+            cause, test = FALSE_UNDER[method.extra_moments], _describe(self.additional_moments_test)
             notes.append(f"Test of the additional moments (no {cause}): {test}.")
         if self.dominance:
             verdict = "holds" if self.dominance.holds else "does not hold"
@@ -279,3 +276,55 @@ class Result(Exportable):
 
 def _describe(test: Test) -> str:
     return f"chi2({test.df}) = {test.stat:.1f}, p = {test.pvalue:.3f}"
+
+
+def assemble(
+    method: Method,
+    estimate: Estimate,
+    inference: Inference,
+    first_stage: FirstStage | None,
+    warnings: Sequence[str],
+    encode: Encoder,
+) -> Result:
+    """Put a method's estimate and its inference together, with names and in the user's units."""
+    problem = inference.problem
+    sample, design = problem.sample, problem.sample.design
+    terms = pd.Index(sample.terms)
+    details: dict[str, Any] = {"n_redrawn": inference.n_redrawn}
+    if method.extra_moments:
+        details["additional_moments_test"] = additional_moments_test(problem, method.extra_moments)
+    if isinstance(estimate, Average):
+        names, risk = pd.Index(estimate.components), estimate.risk
+        betas = sample.original(np.array(list(estimate.components.values())))
+        details["averaging_weights"] = pd.Series(estimate.weights, names, name="weight")
+        details["components"] = pd.DataFrame(betas.T, terms, names)
+        details["risk"] = None if risk is None else pd.DataFrame(risk, names, names)
+        details["dominance"] = estimate.dominance
+        if inference.n_redrawn is None:
+            details["n_redrawn"] = estimate.n_redrawn
+    return Result(
+        method=method.name,
+        tau=problem.tau,
+        dependent=design.dependent,
+        endog=design.endog,
+        params=pd.Series(sample.original(estimate.beta), terms, name="estimate"),
+        centre=pd.Series(inference.centre, terms, name="centre"),
+        cov=pd.DataFrame(inference.cov, terms, terms),
+        cov_type=problem.options.cov_type,
+        nobs=len(design.y),
+        n_missing=design.n_missing,
+        n_clusters=problem.sampling.n_clusters,
+        n_singletons=design.n_singletons,
+        lags=problem.sampling.lags,
+        fixed_effects=problem.effects.intercepts(sample, estimate.beta),
+        bandwidth=estimate.h,
+        jacobian_bandwidth=inference.jacobian_bandwidth,
+        first_stage_f=first_stage.joint_f if first_stage else None,
+        j_test=j_test(problem, inference.method.estimate(problem)),
+        warnings=tuple(warnings),
+        _sample_notes=(*problem.effects.notes(design), *problem.sampling.notes()),
+        _fallback=tuple(inference.fallback),
+        _df=inference.df,
+        _encode=encode,
+        **details,
+    )

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ivqravg.inference.across import SupTest
+from ivqravg.inference.process import SupTest
 
 _HYPOTHESES = {
     "no_effect": "has no effect",

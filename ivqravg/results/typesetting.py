@@ -1,15 +1,143 @@
-"""A journal's table as text, HTML, LaTeX and CSV. A user's names stay text in each of them."""
+"""Tables as text, HTML, LaTeX and CSV. A user's names stay text in each of them."""
 
 import html
+import os
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from ivqravg.results.exports import LATEX_ESCAPES, PathLike, to_csv, write
+from ivqravg.arguments import LEVEL, check_count
+
+PathLike = str | os.PathLike[str]
+
+_LATEX_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}  # would be read as part of \\
+)
+
+
+def _flat(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """Give a table one header row, and move its row labels into columns unless they only count."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise ValueError("table must be a DataFrame or a Series, such as a result's tidy().")
+    table = pd.DataFrame(table)
+    if table.columns.nlevels > 1:
+        table = table.set_axis([" ".join(map(str, name)).strip() for name in table.columns], axis=1)
+    if table.index.names == [None] and pd.api.types.is_integer_dtype(table.index):
+        return table
+    names = [name or "" for name in table.index.names]
+    return table.reset_index(names=names, allow_duplicates=True)
+
+
+def _write(text: str, path: PathLike | None) -> str:
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8", newline="\n")
+    return text
+
+
+def to_latex(table: pd.DataFrame | pd.Series, path: PathLike | None = None, digits: int = 4) -> str:
+    r"""Return a DataFrame as a LaTeX ``tabular`` for the booktabs package; write it if asked.
+
+    Parameters
+    ----------
+    table : DataFrame or Series
+        Such as the table of ``compare`` or ``tidy``.
+    path : str or Path, optional
+        A file to write as well.
+    digits : int
+        Significant digits.
+
+    Examples
+    --------
+    >>> print(to_latex(pd.DataFrame({"avg_qr": [-0.5]}, index=["R&D"])))
+    \begin{tabular}{lr}
+    \toprule
+     & avg\_qr \\
+    \midrule
+    R\&D & $-0.5$ \\
+    \bottomrule
+    \end{tabular}
+    """
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, float | np.floating):
+            return _latex(str(value))
+        if np.isnan(value := float(value)):
+            return ""
+        text = f"{value:z.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:z.{digits}g}"
+        mantissa, _, power = text.replace("inf", r"\infty").partition("e")
+        return f"${mantissa} \\times 10^{{{int(power)}}}$" if power else f"${mantissa}$"
+
+    check_count("digits", digits, 1)
+    flat = _flat(table)
+    align = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in flat.dtypes)
+    header, *rows = (
+        " & ".join(map(cell, row)) + r" \\" for row in (flat.columns, *flat.itertuples(index=False))
+    )
+    lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule", header, r"\midrule", *rows]
+    return _write("\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""]), path)
+
+
+def to_csv(table: pd.DataFrame | pd.Series, path: PathLike | None = None) -> str:
+    """Return a DataFrame as CSV at full precision; write it if asked.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Parameters
+    ----------
+    table : DataFrame or Series
+        Such as the table of ``compare`` or ``tidy``.
+    path : str or Path, optional
+        A file to write as well.
+
+    Examples
+    --------
+    >>> print(to_csv(pd.DataFrame({"term": ["=1+1"], "estimate": [-0.5]})))
+    term,estimate
+    '=1+1,-0.5
+    """
+
+    def inert(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + value if risky else value
+
+    flat = _flat(table).map(inert).rename(columns=inert)
+    return _write(flat.to_csv(index=False, lineterminator="\n"), path)
+
+
+class Exportable:
+    """Gives a class with a tidy table the methods that write it."""
+
+    def tidy(self, level: float = LEVEL) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def to_latex(self, path: PathLike | None = None) -> str:
+        """Return the tidy table as LaTeX; write it if given a path.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write as well.
+        """
+        return to_latex(self.tidy(), path)
+
+    def to_csv(self, path: PathLike | None = None) -> str:
+        """Return the tidy table as CSV; write it if given a path.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write as well.
+        """
+        return to_csv(self.tidy(), path)
 
 
 class Cell(NamedTuple):
@@ -57,7 +185,7 @@ class Table:
         head, *body = self._aligned()
         rule = "-" * len(head[0])
         lines = [line.rstrip() for block in (head, *body) for line in (rule, *block)]
-        return write("\n".join([*lines, rule, *self._note_lines(72), ""]), path)
+        return _write("\n".join([*lines, rule, *self._note_lines(72), ""]), path)
 
     def to_html(self, path: PathLike | None = None) -> str:
         """Return HTML, which a word processor can open too.
@@ -84,7 +212,7 @@ class Table:
         lines += ["</table>", f"<p><small>{'<br>'.join(map(_html, self._notes))}</small></p>"]
         # The classes stop MathJax from reading a dollar sign in a name as mathematics.
         opening = '<div class="ivqravg-table tex2jax_ignore mathjax_ignore">'
-        return write("\n".join([opening, *lines, "</div>", ""]), path)
+        return _write("\n".join([opening, *lines, "</div>", ""]), path)
 
     def to_latex(self, path: PathLike | None = None) -> str:
         """Return a ``tabular`` for the booktabs package, with the notes in its last rows.
@@ -116,7 +244,7 @@ class Table:
         for note in self._note_lines(48):
             small = rf"\footnotesize {_latex(note)}"
             lines.append(_latex_row([rf"\multicolumn{{{count + 1}}}{{l}}{{{small}}}"]))
-        return write("\n".join([*lines, r"\end{tabular}", ""]), path)
+        return _write("\n".join([*lines, r"\end{tabular}", ""]), path)
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """Return CSV at full precision, with rows of p-values in place of brackets and stars.
@@ -195,7 +323,7 @@ def _html_cell(cell: Cell | None) -> str:
 
 
 def _latex(text: str) -> str:
-    return text.translate(LATEX_ESCAPES)
+    return text.translate(_LATEX_ESCAPES)
 
 
 def _latex_cell(cell: Cell | None) -> str:

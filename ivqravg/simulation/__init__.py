@@ -1,13 +1,10 @@
 """Monte Carlo experiments: the paper's designs, or your own, run in parallel and resumably."""
 
-from ivqravg.simulation.blocks import replication
-from ivqravg.simulation.engine import simulate
-from ivqravg.simulation.grids import grid, study
-from ivqravg.simulation.models import DGP, Model1, Model2, Model3, Skewed, Stress
+from ivqravg.simulation.designs import DGP, Model1, Model2, Model3, Resampled, Skewed, Stress
+from ivqravg.simulation.engine import replication, simulate
 from ivqravg.simulation.paper import agreement, beside_published, bounds, paper_table, published
-from ivqravg.simulation.resampled import Resampled
 from ivqravg.simulation.risk import Simulation, robust_rmse
-from ivqravg.simulation.summaries import stored
+from ivqravg.simulation.studies import grid, stored, study
 
 __all__ = [
     "DGP",

@@ -5,11 +5,10 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from ivqravg.checks import check_choice
+from ivqravg.arguments import check_choice
 from ivqravg.simulation.engine import simulate
 from ivqravg.simulation.experiments import NAMES, experiment
-from ivqravg.simulation.grids import STUDIES, study
-from ivqravg.simulation.summaries import write_summaries, write_tables
+from ivqravg.simulation.studies import STUDIES, study, write_summaries, write_tables
 
 
 def main(arguments: list[str] | None = None) -> None:

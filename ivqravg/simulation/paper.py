@@ -5,10 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ivqravg.checks import check_choice
-from ivqravg.simulation.grids import SLICES, grid
+from ivqravg.arguments import check_choice
 from ivqravg.simulation.store import fields
-from ivqravg.simulation.summaries import stored
+from ivqravg.simulation.studies import SLICES, grid, stored
 
 # What identifies a row of the paper's tables, beside tau.
 _ROWS = {"model1": ["design"], "model2": ["error", "c0"], "model3": ["fixed", "level", "bound"]}

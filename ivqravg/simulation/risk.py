@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ivqravg.checks import check_choice
-from ivqravg.inputs.design import Array
-from ivqravg.numerics.statistics import NORMAL_IQR
-from ivqravg.simulation.models import DGP
+from ivqravg.arguments import Array, check_choice
+from ivqravg.numerics.arrays import NORMAL_IQR
+from ivqravg.simulation.designs import DGP
 from ivqravg.simulation.store import Block, fields
 
 _RESAMPLES = 200  # of the replications, for Monte Carlo standard errors

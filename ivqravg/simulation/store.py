@@ -4,7 +4,9 @@ An archive is named after its design and its first replication. It holds the arr
 ``<method>/params``, ``/weights``, ``/lower`` and ``/upper`` (replication x tau x term or
 component), ``/components``, ``/error`` (replication x tau, empty unless the fit failed) and
 ``/seconds``, beside ``terms``, ``design`` and ``format_version``. Nothing is pickled.
-``<method>`` is a prefix that names the revision too; see ``revisions.py``.
+
+``<method>`` is a prefix that names the method's revision too, such as ``see@2``; that of the first
+revision is the bare name. Results of an old revision are never replaced, and never added to.
 """
 
 import dataclasses
@@ -12,14 +14,15 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ivqravg.errors import DataWarning, warn
-from ivqravg.simulation.models import DGP
+from ivqravg.errors import DataWarning, listing, warn
+from ivqravg.methods import METHODS
+from ivqravg.simulation.designs import DGP
 
 FORMAT_VERSION = 1
 
@@ -130,3 +133,54 @@ def _write_atomically(file: Path, write: Callable[[IO[bytes]], object]) -> None:
         out.flush()
         os.fsync(out.fileno())
     partial.replace(file)
+
+
+class Rule(NamedTuple):
+    """One method as a run fits it."""
+
+    method: str
+    revision: int
+    published: bool = False  # with the bandwidth rule as published, and no check of its bias
+
+    @property
+    def prefix(self) -> str:
+        if self.revision == 1:  # which had no check
+            return self.method
+        return f"{self.method}@{self.revision}" + ("-published" if self.published else "")
+
+    @property
+    def older(self) -> list["Rule"]:
+        return [self._replace(revision=earlier) for earlier in range(self.revision - 1, 0, -1)]
+
+    @property
+    def is_current(self) -> bool:
+        return self.revision == METHODS[self.method].revision
+
+
+def choose_rule(method: str, published: bool, is_complete: Callable[[Rule], bool]) -> Rule:
+    """The newest revision whose results are all saved, or else today's."""
+    today = Rule(method, METHODS[method].revision, published)
+    return next(filter(is_complete, [today, *today.older]), today)
+
+
+def warn_of_old_revisions(rules: Sequence[Rule], saved: set[str], folder: Path) -> None:
+    """Say what adding to a folder means for the methods that have changed since it was made."""
+    rerun = [
+        rule.method
+        for rule in rules
+        if rule.is_current and any(old.prefix in saved for old in rule.older)
+    ]
+    kept = [rule.method for rule in rules if not rule.is_current]
+    if rerun:
+        warn(
+            f"{folder} holds results of an older revision of {listing(rerun)}, which cannot be "
+            "extended. So this run takes all their replications from today's rule. The old results "
+            "stay in the files.",
+            DataWarning,
+        )
+    if kept:
+        warn(
+            f"The results for {listing(kept)} come from an older revision, saved in {folder}, and "
+            "what is added uses today's rules. For today's rules throughout, use a new folder.",
+            DataWarning,
+        )

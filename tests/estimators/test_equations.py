@@ -6,7 +6,7 @@ from linearmodels.iv import IV2SLS
 from numpy.testing import assert_allclose
 
 from ivqravg import IVQR, ConvergenceError, IVQRWarning, plugin_bandwidth, smoothed_indicator
-from ivqravg.estimators import equations
+from ivqravg.numerics import solver
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -86,7 +86,7 @@ def test_a_binary_offer_and_treatment_give_the_closed_form(draw, tau):
 def test_an_unsolved_system_is_an_error_not_a_number(model, monkeypatch):
     with pytest.raises(ConvergenceError, match="the smallest that worked"):
         model.fit(bandwidth=1e-300)
-    monkeypatch.setattr(equations, "descend", lambda _, beta, *a, **k: (beta, [np.inf]))
+    monkeypatch.setattr(solver, "continuation", lambda _, beta, *a, **k: (beta, [np.inf]))
     with pytest.raises(ConvergenceError, match="at any bandwidth"):
         model.fit()
 

@@ -6,9 +6,8 @@ import statsmodels.api as sm
 from scipy.stats import chi2
 
 from ivqravg import IVQR
-from ivqravg.estimators.inverse import Profile
-from ivqravg.inputs.design import from_arrays
-from ivqravg.numerics.whitening import whiten
+from ivqravg.arguments import Options
+from ivqravg.inverse_qr import Profile
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -51,8 +50,8 @@ def test_the_set_holds_the_slopes_that_the_test_accepts(model):
 @pytest.mark.parametrize("instrument", ["z1", "noise"], ids=["strong", "irrelevant"])
 def test_the_true_slope_is_rejected_at_the_nominal_rate(draw, instrument):
     def wald(data):
-        white = whiten(from_arrays(data.y, data.w, data.d, data[instrument])[0])
-        return Profile(white, 0.5, np.zeros(3), lambda _: None)(2 / white.transform[-1, -1])
+        problem = IVQR(data.y, data.w, data.d, data[instrument]).problem(0.5, Options())
+        return Profile(problem, np.zeros(3), lambda _: None)(2 / problem.sample.transform[-1, -1])
 
     statistics = np.array([wald(draw(300, seed, endogeneity=2)) for seed in range(200)])
     assert np.mean(statistics > chi2.ppf(0.9, 1)) == pytest.approx(0.1, abs=0.06)

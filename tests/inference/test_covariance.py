@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from ivqravg import IVQR, DataWarning
-from ivqravg.numerics.kato import JACOBIAN_RULES
+from ivqravg.arguments import JACOBIAN_RULES
 from ivqravg.simulation import Stress, simulate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -59,11 +59,11 @@ def test_whole_weights_shrink_the_errors_only_if_they_are_frequencies(sample, mo
 
 
 @pytest.mark.parametrize("method", ["qr", "2sls"])
-def test_a_vanished_variance_is_replaced_with_a_warning(sample, method):
+def test_a_degenerate_variance_is_replaced_with_a_warning(sample, method):
     model = IVQR.from_formula("u ~ C(row % 25)", sample, clusters=sample.row % 25)
     with pytest.warns(DataWarning):
         fit = model.fit(0.5, method)
-    assert "no sampling variation" in fit.warnings[-1]
+    assert "is degenerate" in fit.warnings[-1]
     assert_allclose(fit.std_errors[1:], np.sqrt(2 / 20), rtol=0.1)  # two means of 20 rows
 
 

@@ -53,7 +53,7 @@ def test_the_joint_statistic_nears_cragg_and_donalds_without_heteroskedasticity(
         ("y ~ I(w + 1e12 * (row == 0))", None, 0.5, DataWarning, "an outlier"),
         ("y ~ w + [d ~ z1]", 3, 0.5, DataWarning, "only 3 clusters"),
         ("y ~ C(row % 11) + [d ~ z1 + z2]", 20, 0.5, DataWarning, "20 clusters are few"),
-        ("y ~ I(row % 25 == 0)", 25, 0.5, DataWarning, "all clusters but one"),
+        ("y ~ I(row % 25 == 0)", 25, 0.5, DataWarning, "all but one"),
     ],
 )
 def test_doubtful_data_warn_at_the_users_line(sample, formula, groups, tau, category, message):

@@ -77,7 +77,7 @@ def test_the_rank_condition_is_that_of_weighted_dummies(data):
     root = np.sqrt(data.w.to_numpy())
     fitted = others @ np.linalg.lstsq(others * root[:, None], data.z * root)[0]
     data["z"] += FIRM - fitted
-    with pytest.raises(IdentificationError, match=r"rank condition.*within the levels of 'firm'"):
+    with pytest.raises(IdentificationError, match=r"rank condition.*within the groups of 'firm'"):
         from_formula(FORMULA, data, "w", absorb="firm")
     assert from_formula(FORMULA, data, absorb="firm")[0].instruments == ("z",)
 
@@ -85,12 +85,12 @@ def test_the_rank_condition_is_that_of_weighted_dummies(data):
 @pytest.mark.parametrize(
     ("formula", "absorb", "message"),
     [
-        ("size ~ x", "firm", "outcome 'size' is constant within the levels of 'firm'"),
-        ("y ~ [size ~ z]", "firm", "regressor 'size' is constant within the levels of 'firm'"),
-        ("y ~ [d ~ size]", "firm", "Too few instruments.*'size': constant within the levels"),
+        ("size ~ x", "firm", "outcome 'size' is constant within the groups of 'firm'"),
+        ("y ~ [size ~ z]", "firm", "regressor 'size' is constant within the groups of 'firm'"),
+        ("y ~ [d ~ size]", "firm", "Too few instruments.*'size': constant within the groups"),
         (FORMULA, ["firm", "year"], r"one factor.*C\(\)"),
         (FORMULA, "frim", "Did you mean 'firm'"),
-        (FORMULA, np.arange(N), "alone in its level"),
+        (FORMULA, np.arange(N), "alone in its group"),
         (FORMULA, np.minimum(np.arange(N), N - 3), "Too few rows: 3.*at least 4"),
         (FORMULA, FIRM[1:], "59 rows"),
     ],
@@ -115,7 +115,7 @@ def test_new_rows_get_the_codes_of_their_levels(data):
             (data.drop(columns="firm"), "a column 'firm'"),
             (np.ones((3, 2)), "a column 'firm'"),
             ({"firm": "new"}, "not fitted on: 'new'"),
-            (data, "not fitted on: 'f00'.*one usable row"),
+            (data, "not fitted on: 'f00'.*one observation"),
             ({"firm": ["f01", None]}, "missing in 1 of"),
         ]:
             with pytest.raises(ValueError, match=message):

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from ivqravg.inputs.columns import as_values, label, listing, lookup, split
+from ivqravg.errors import listing
+from ivqravg.inputs.columns import as_values, label, lookup, split
 
 
 @pytest.mark.parametrize(

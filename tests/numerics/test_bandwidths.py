@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from ivqravg import jacobian_bandwidth, plugin_bandwidth
-from ivqravg.numerics.kato import JACOBIAN_RULES
+from ivqravg.arguments import JACOBIAN_RULES
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 20_000

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from ivqravg import IVQR
-from ivqravg.numerics.quantreg import quantile_regression
+from ivqravg.numerics.quantreg import minimise_check_loss
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -40,7 +40,7 @@ def test_a_pilot_changes_no_answer_in_a_batch(matrices, pilot):
     y, x, _ = matrices
     weights = np.random.default_rng(0).poisson(size=(5, len(y))).astype(float)
     for beta, w in zip(
-        quantile_regression(x, y, 0.3, weights, np.array(pilot)), weights, strict=True
+        minimise_check_loss(x, y, 0.3, weights, np.array(pilot)), weights, strict=True
     ):
         assert check_loss(y - x @ beta, 0.3, w) == pytest.approx(least_loss(x, y, 0.3, w), rel=1e-6)
 

@@ -5,22 +5,22 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from ivqravg.inputs.design import from_arrays
-from ivqravg.numerics.statistics import quantile, robust_scale
-from ivqravg.numerics.whitening import whiten
+from ivqravg import IVQR
+from ivqravg.arguments import Options
+from ivqravg.numerics.arrays import quantile, robust_scale
 
 pytestmark = pytest.mark.filterwarnings("error")
 NORMAL = norm.ppf(np.arange(0.5, 1000) / 1000)
 
 
-def whitened(data, weights=None, weight_type=None):
-    design, _ = from_arrays(data.y, 1e6 + data.w, data.d, data[["z1", "z2"]], weights)
-    return whiten(design, weight_type)
+def problem_of(data, weights=None, weight_type=None):
+    columns = data.y, 1e6 + data.w, data.d, data[["z1", "z2"]]
+    return IVQR(*columns, weights, weight_type=weight_type).problem(0.5, Options())
 
 
 def test_columns_become_orthonormal_and_coefficients_convert_back(sample):
-    white, beta = whitened(sample, sample.share), np.array([1.0, -2.0, 3.0])
-    for columns in (white.x, white.z, white.projected):
+    white, beta = problem_of(sample, sample.share).sample, np.array([1.0, -2.0, 3.0])
+    for columns in (white.x, white.z, white.x_hat):
         assert_allclose((columns.T * white.weights) @ columns, np.eye(columns.shape[1]), atol=1e-8)
     residuals = white.design.y - white.design.x @ white.original(beta)
     assert_allclose(white.residuals(beta), residuals, atol=1e-8)
@@ -36,7 +36,8 @@ def test_columns_become_orthonormal_and_coefficients_convert_back(sample):
     ],
 )
 def test_the_sample_size_follows_the_kind_of_weight(sample, pair, weight_type, size):
-    assert whitened(sample, np.tile(pair, 250), weight_type).size == pytest.approx(size)
+    problem = problem_of(sample, np.tile(pair, 250), weight_type)
+    assert problem.for_estimation.n == pytest.approx(size)
 
 
 def test_weighted_quantiles_are_those_of_repeated_rows(sample):

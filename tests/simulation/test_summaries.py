@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 from ivqravg.simulation import simulate, stored, study
 from ivqravg.simulation.__main__ import main
-from ivqravg.simulation.grids import STUDIES
+from ivqravg.simulation.studies import STUDIES
 
 
 @pytest.mark.parametrize("name", STUDIES)

@@ -1,1 +1,130 @@
-"""From a data file to a DataFrame. Start at ``reading``."""
+"""Read a data file as people really save it.
+
+Text files and Excel sheets become a grid of raw cells, indexed by the line numbers that the user
+sees. The table is then cut out of that grid, and only then are its cells read as numbers. Formats
+such as Stata's state their own names and types, and keep them.
+"""
+
+import os
+from collections.abc import Iterable
+from typing import Literal
+
+import pandas as pd
+
+from ivqravg.inputs.files.cells import read_number
+from ivqravg.inputs.files.conversion import convert
+from ivqravg.inputs.files.formats import (
+    WORKBOOK_STARTS,
+    load,
+    read_sheet,
+    read_text,
+    read_typed,
+    text_columns,
+)
+from ivqravg.inputs.files.layout import check_for_total, cut_table
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    missing: str | Iterable[str | float] = (),
+    text: str | Iterable[str] = (),
+    member: str | None = None,
+) -> pd.DataFrame:
+    """Read delimited text, or an Excel, Stata, SPSS, SAS, Parquet or Feather file.
+
+    The layout is worked out from the file. Give a keyword only when a message asks for it.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be compressed with zip, gzip, bzip2 or xz. Excel needs ``openpyxl``,
+        SPSS and SAS need ``pyreadstat``, and Parquet and Feather need ``pyarrow``.
+    encoding : str, optional
+        The code page of a text, SPSS or SAS file that is not Unicode, such as ``"cp1250"``.
+    delimiter : str, optional
+        The character between cells. ``" "`` stands for any run of spaces.
+    decimal : {".", ","}, optional
+        The decimal mark. The other mark may then separate thousands.
+    header : int, optional
+        The line or sheet row that holds the column names, counting from 1.
+    sheet : str or int, optional
+        The name of an Excel sheet, or its position counting from 1. By default, the largest
+        visible one.
+    missing : str or list, optional
+        Cells that mean "missing", besides blanks, ``.``, ``.a``, ``NA``, ``#N/A`` and the like.
+    text : str or list, optional
+        Columns to keep as they are written, so that ``NA`` and ``1.10`` are labels. Only blanks
+        and the cells in ``missing`` are then missing.
+    member : str, optional
+        The file to read from a zip archive that holds several.
+
+    Returns
+    -------
+    DataFrame
+        Columns of int64, float64 or text, with NaN for missing values. ``TRUE`` and ``FALSE``
+        become 1 and 0. What the file marks as text stays text, and so do identifiers such as
+        ``01``. Labelled variables keep their numbers. Dates in SPSS, SAS, Parquet and Feather
+        files stay dates, and the categories of the last two stay categories.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or could be read in two ways.
+
+    Warns
+    -----
+    DataWarning
+        If a title, note or total is left out, a column is renamed, a row is short, the encoding
+        or sheet is a guess, a label might be a missing value, or a column of numbers stays text
+        because of a stray cell.
+
+    Examples
+    --------
+    ::
+
+        data = read_table("wages.csv")
+        data = read_table("survey.xlsx", sheet="2019", missing=["refused", -99])
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if delimiter is not None and len(delimiter) != 1:
+        raise ValueError(f"delimiter must be a single character, not {delimiter!r}.")
+    codes = [missing] if isinstance(missing, str | int | float) else list(missing)
+    written = [str(code) for code in codes]
+    text = [text] if isinstance(text, str) else list(text)
+
+    file = os.path.expanduser(path)
+    content, suffix = load(file, member)
+    table = read_typed(content, file, suffix, encoding)
+    if table is not None:
+        grid = text_columns(table)
+    else:
+        if content.startswith(WORKBOOK_STARTS):
+            grid = read_sheet(content, file, suffix, sheet)
+        else:
+            grid = read_text(content, file, encoding, delimiter)
+        grid = cut_table(grid, file, header, written)
+        table = grid.cells
+    if unknown := [name for name in text if name not in table]:
+        raise ValueError(f"{file} has no column {unknown[0]!r} for text=. It has {list(table)}.")
+
+    converted = convert(grid, file, decimal, written, text)
+    table = pd.DataFrame({name: converted.get(name, table[name]) for name in table})
+    if codes:  # again by value, since -99 may be stored as a number or written -99.0
+        values = [_value(code, decimal) for code in codes]
+        for name in table.select_dtypes(["number", "category"]):
+            table[name] = table[name].mask(table[name].isin([*written, *values]))
+    check_for_total(table, file)
+    return table.reset_index(drop=True)
+
+
+def _value(code: str | float, decimal: str | None) -> float | None:
+    """The number that a missing-value code stands for, if it can stand for only one."""
+    readings = {read_number(code, mark) for mark in decimal or ".,"} - {None}
+    return readings.pop() if len(readings) == 1 else None

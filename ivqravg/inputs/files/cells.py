@@ -1,6 +1,8 @@
 """What a single cell can hold: a number, a word, or a code for a missing value."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -24,6 +26,7 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+_PAIR = re.compile(r"([1-9]\d?),([1-9]\d?)")
 _NUMBER_WORDS = {"true": 1, "false": 0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
 
 
@@ -62,3 +65,40 @@ def is_word(cell: Cell) -> bool:
 
 def is_number(cell: Cell) -> bool:
     return not is_word(cell) and not MISSING.fullmatch(str(cell))
+
+
+def show(row: pd.Series) -> str:
+    text = " | ".join(str(cell) for cell in row if cell != "")
+    return repr(text if len(text) <= 70 else text[:67] + "...")
+
+
+def name_lines(lines: pd.Index) -> str:
+    return f"line {lines[0]}" + (f" and {len(lines) - 1} more" if len(lines) > 1 else "")
+
+
+def own_mark(cells: Sequence[Cell]) -> str | None:
+    """The mark shown by cells that make sense with only one, such as 0,5. None if there is none."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        point, comma = read_number(cell, "."), read_number(cell, ",")
+        if (point is None) != (comma is None):
+            votes["," if point is None else "."] += 1
+        if votes.total() > SAMPLE_LINES:
+            break
+    return max(".,", key=votes.__getitem__) if votes else None
+
+
+def could_be_lists(cells: Sequence[Cell]) -> bool:
+    """Whether cells such as 1,3 and 2 could be the boxes ticked in a survey."""
+    pairs = []
+    for cell in map(str, cells):
+        if pair := _PAIR.fullmatch(cell):
+            pairs.append((int(pair[1]), int(pair[2])))
+        elif not cell.isdigit():
+            return False
+    return bool(pairs) and all(first < max(second, 10) for first, second in pairs)
+
+
+def first_ambiguous(cells: Sequence[Cell]) -> str | None:
+    """The first cell, such as 1,234, that is a different number with each mark."""
+    return next((str(c) for c in cells if read_number(c, ".") != read_number(c, ",")), None)

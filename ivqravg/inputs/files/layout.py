@@ -7,8 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ivqravg.errors import DataWarning, warn
-from ivqravg.inputs.files.cells import SAMPLE_LINES, Grid, is_number, is_word, trim
-from ivqravg.inputs.files.messages import name_lines, show
+from ivqravg.inputs.files.cells import (
+    SAMPLE_LINES,
+    Grid,
+    is_number,
+    is_word,
+    name_lines,
+    show,
+    trim,
+)
 
 _FOOTER = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average)\W*$|(sources?|notes?) ?:|# ", re.I

@@ -1,10 +1,6 @@
-"""Stored studies that score something other than one estimate, such as a test or a band.
-
-Each is a module here that defines an ``EXPERIMENT``, and has the module's name.
-"""
+"""Stored studies that score something other than one estimate, such as a test or a band."""
 
 import importlib
-import pkgutil
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,11 +11,16 @@ import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from ivqravg import defaults
-from ivqravg.checks import check_count
+from ivqravg.arguments import SEED, check_count
 from ivqravg.errors import ConvergenceError, silenced
 
-NAMES = tuple(module.name for module in pkgutil.iter_modules(__path__))
+# The module that defines each, under its name in capitals.
+NAMES = {
+    "across": "inference",
+    "borrowing": "inference",
+    "dependence": "inference",
+    "panels": "panels",
+}
 
 Row = dict[str, Any]
 
@@ -36,7 +37,7 @@ class Experiment:
     trial: Callable[..., list[Row]]
     summarise: Callable[[pd.DataFrame], pd.DataFrame]
     n_reps: int
-    seed: int = defaults.SEED
+    seed: int = SEED
 
     def run(self, n_jobs: int = -1) -> pd.DataFrame:
         """Return the table. Its ``attrs`` hold the settings, failed trials and processor time."""
@@ -67,4 +68,4 @@ class Experiment:
 
 
 def experiment(name: str) -> Experiment:
-    return importlib.import_module(f"{__name__}.{name}").EXPERIMENT
+    return getattr(importlib.import_module(f"{__name__}.{NAMES[name]}"), name.upper())

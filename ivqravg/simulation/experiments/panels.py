@@ -8,16 +8,30 @@ from ivqravg.model import IVQR
 from ivqravg.simulation.experiments import Experiment, Row
 
 _MOST_ROWS = 100_000
-_JACKKNIFED = 200  # the count of levels at which the half-panel jackknife is tried too
+_JACKKNIFED = 200  # the number of groups at which the half-panel jackknife is tried too
 
 
 def true_slope(tau: float) -> float:
-    """Return the effect of ``d`` at a quantile."""
+    """Return the effect of ``d`` at a quantile, in the panel of ``draw``.
+
+    Parameters
+    ----------
+    tau : float
+        The quantile.
+    """
     return float(1 - np.log(-np.log(tau)) / 2)
 
 
 def draw(rng: np.random.Generator, levels: int, rows: int) -> pd.DataFrame:
-    """Return a panel whose errors are skewed, and twice as wide at d = 2 as at d = 0."""
+    """Return a panel whose errors are skewed, and twice as wide at d = 2 as at d = 0.
+
+    Parameters
+    ----------
+    rng : Generator
+        The source of random numbers.
+    levels, rows : int
+        The number of groups, N, and of observations in each, T.
+    """
     level, period = np.divmod(np.arange(levels * rows), rows)
     effect = rng.standard_normal(levels)[level]
     z, u, v = rng.standard_normal((3, len(level)))
@@ -64,7 +78,7 @@ def _summarise(trials: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-EXPERIMENT = Experiment(
+PANELS = Experiment(
     [
         {"levels": levels, "rows": rows}
         for levels in (50, 200, 1000, 5000)

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from ivqravg.errors import DataWarning
-from ivqravg.inputs.files.reading import read_table
+from ivqravg.inputs.files import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -1,0 +1,365 @@
+"""Fixed effects: an intercept for each of N groups of about T observations.
+
+They are taken out once, so that every estimator can ignore them. For 2SLS that is the within
+transformation. At a quantile, a preliminary fit solves smoothed equations with an intercept for
+each group, and each column then loses its group means, weighted by that fit's kernel. To first
+order the moments then do not depend on the intercepts, so errors in those do no harm.
+
+References
+----------
+Galvao and Kato (2016), on the bias that remains; chapter 16 of the book.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ivqravg.arguments import Array, Codes
+from ivqravg.bandwidths import Density, bofinger_step
+from ivqravg.errors import Diagnostic, Severity
+from ivqravg.inputs.design import Design
+from ivqravg.numerics.arrays import bread, robust_scale, times
+from ivqravg.numerics.whitening import Sample, orthonormal, whiten
+from ivqravg.sampling import FEW, Sampling
+
+_ENOUGH_NEAR = 10  # observations of each group in the window of the usual density estimate
+_LOGISTIC_EQUIVALENT = {"polynomial": 5, "ramp": 3}  # smooths about as the logistic does with h = 1
+_FLAT = 1e-9  # added to the kernel, so that a group with no observation near its fit has a mean
+
+
+class Start(NamedTuple):
+    """Coefficients near the root of the smoothed equations at the bandwidth ``h``."""
+
+    beta: Array
+    h: float
+
+
+@dataclass(frozen=True, eq=False)
+class NoFixedEffects:
+    """The twin that does nothing. ``FixedEffects`` says what each method is for."""
+
+    start: Start | None = None
+    least_bandwidth: float = 0.0  # above zero only if the groups are short
+
+    def whiten(self, design: Design, weights: Array) -> Sample:
+        return whiten(design, weights)
+
+    def at_quantile(
+        self, sample: Sample, sampling: Sampling, tau: float, smoother: str, instrumented: bool
+    ) -> tuple[Sample, "NoFixedEffects"]:
+        return sample, self
+
+    def quantile_sampling(self, sampling: Sampling) -> Sampling:
+        return sampling
+
+    def check_time_series(self) -> None:
+        pass
+
+    def density(self, residuals: Array, weights: Array) -> Density | None:
+        return None
+
+    def influence_correction(
+        self, sample: Sample, own_bread: Array, z: Array, density: Array
+    ) -> Array | float:
+        return 0.0
+
+    def df_factor(self, sampling: Sampling) -> float:
+        return 1.0
+
+    def intercepts(self, sample: Sample, beta: Array) -> pd.Series | None:
+        return None
+
+    def mass_point(self, y: Array) -> float | None:
+        return None
+
+    def notes(self, design: Design) -> list[str]:
+        return []
+
+    def diagnose(self, sampling: Sampling, tau: float) -> Iterator[Diagnostic]:
+        yield from ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FixedEffects(NoFixedEffects):
+    """An absorbed factor. At a quantile, it also holds what the preliminary fit hands on."""
+
+    name: str
+    groups: Codes
+    # If the groups are short: the density at zero times the residuals' scale, and tau - G.
+    kernel: Array | None = None
+    errors: Array | None = None
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def whiten(self, design: Design, weights: Array) -> Sample:
+        """The within transformation, which is all that 2SLS needs."""
+        y = self._demeaned(design.y, weights)
+        x, z = self._demeaned_columns(design.x, design.z, len(design.exog), weights)
+        sample = whiten(replace(design, y=y, x=x, z=z), weights)
+        return replace(sample, design=design, transform=sample.transform[1:], origin=0.0)
+
+    def at_quantile(
+        self, sample: Sample, sampling: Sampling, tau: float, smoother: str, instrumented: bool
+    ) -> tuple[Sample, NoFixedEffects]:
+        """The within transformation at a quantile, and the effects with their preliminary fit."""
+        own = sample if instrumented else replace(sample, z=sample.x)
+        equations, fit, solved = self._preliminary_fit(own, sampling, tau)
+        residuals = sample.y - equations.x @ fit.slopes - fit.intercepts[self.groups]
+        kernel = equations.kernel(fit)
+        x, z = self._demeaned_columns(sample.x, sample.z, sample.n_exog, sample.weights * kernel)
+        y = residuals + x[:, 1:] @ fit.slopes
+        x, transform = orthonormal(x, sample.weights)
+        z = orthonormal(z, sample.weights)[0] if sample.design.endog else x
+
+        h = _LOGISTIC_EQUIVALENT[smoother] * float(np.median(equations.h))
+        start = Start(np.linalg.solve(transform, np.append(0, fit.slopes)), h)
+        effects = replace(self, start=start if solved else None)
+        # Each intercept pulls one observation onto the fit. Unless many others lie near, those
+        # make a spike, which would deceive a sharper smoother or another estimate of the density.
+        length = sampling.n_observations / self.n_groups
+        if 2 * bofinger_step(tau, sampling.n) * length < _ENOUGH_NEAR:
+            kernel *= robust_scale(residuals, sample.weights)
+            errors = tau - (1 - fit.tanh) / 2
+            effects = replace(effects, least_bandwidth=h, kernel=kernel, errors=errors)
+        return replace(sample, y=y, x=x, z=z, transform=sample.transform @ transform), effects
+
+    def quantile_sampling(self, sampling: Sampling) -> Sampling:
+        """A group shares its intercept, so cluster by group, unless the groups are few and long."""
+        effective = 1 / np.sum(np.bincount(self.groups, sampling.weights) ** 2)  # Kish's count
+        if effective < min(FEW, sampling.n / effective) * (1 - 1e-9):
+            return sampling
+        return sampling.clustered_by(self.groups, self.name)
+
+    def check_time_series(self) -> None:
+        raise ValueError(
+            "cov_type='hac' and lags treat the rows as one time series, and a model with absorb= "
+            "is a panel. Cluster by the absorbed factor instead."
+        )
+
+    def density(self, residuals: Array, weights: Array) -> Density | None:
+        """In short groups, the preliminary fit's estimate of the density at zero."""
+        if self.kernel is None:
+            return None
+        return Density(self.kernel / robust_scale(residuals, weights), self.least_bandwidth)
+
+    def influence_correction(
+        self, sample: Sample, own_bread: Array, z: Array, density: Array
+    ) -> Array | float:
+        """In short groups an influence gains (I - B J) times that of the preliminary fit.
+
+        B holds the intercepts fixed, and the Jacobian J lets them move. In long groups B J = I.
+        """
+        if self.errors is None:
+            return 0.0
+        left_over = np.eye(len(own_bread)) - own_bread @ sample.mean_outer(z, sample.x, density)
+        matrix = left_over @ bread(sample.mean_outer(sample.x_hat, sample.x, density))
+        return times(sample.x_hat, matrix.T) * self.errors[:, None]
+
+    def df_factor(self, sampling: Sampling) -> float:
+        """n / (n - N), since fitting N means shrinks least-squares residuals.
+
+        A cluster's total is not shrunk, so with clusters there is nothing to correct.
+        """
+        count = sampling.n_observations
+        return 1.0 if sampling.n_clusters else count / (count - self.n_groups)
+
+    def intercepts(self, sample: Sample, beta: Array) -> pd.Series:
+        """Each group's intercept, in the user's units, for the estimate ``beta``."""
+        design, values = sample.design, np.empty(self.n_groups)
+        net = design.y - design.x[:, 1:] @ sample.original(beta)
+        values[self.groups] = net - sample.residuals(beta)
+        return pd.Series(values, design.group_labels, name=self.name)
+
+    def mass_point(self, y: Array) -> float | None:
+        """A short group's fit rests on one outcome. Do others tie with it, in any group?"""
+        groups, kernel = self.groups, self.kernel
+        assert kernel is not None
+        highest, value = np.zeros(self.n_groups), np.full(self.n_groups, np.inf)
+        np.maximum.at(highest, groups, kernel)
+        nearest = kernel >= highest[groups] * (1 - 1e-6)
+        np.minimum.at(value, groups[nearest], y[nearest])  # of equally near outcomes, the lowest
+        same = y == value[groups]
+        values, counts = np.unique(value, return_counts=True)
+        commonest = values[counts.argmax()]
+        tied = (np.bincount(groups, same) > 1) | (value == commonest)
+        if np.count_nonzero(same & tied[groups]) < 8:
+            return None
+        share = np.bincount(groups, kernel * same) / np.bincount(groups, kernel)
+        return float(commonest) if np.mean(share * tied) >= 1 / 3 else None
+
+    def notes(self, design: Design) -> list[str]:
+        notes = [f"Absorbed: {self.name}, with {self.n_groups:,} groups."]
+        if design.n_singletons:
+            notes.append(f"Dropped {design.n_singletons:,} singletons, each alone in its group.")
+        return notes
+
+    def diagnose(self, sampling: Sampling, tau: float) -> Iterator[Diagnostic]:
+        length = sampling.n_observations / self.n_groups
+        if is_too_short(sampling.n / length, length, tau):
+            yield Diagnostic(
+                Severity.ESTIMATE,
+                f"A short panel: {self.name!r} has {self.n_groups:,} groups of {length:.1f} "
+                f"observations on average, which is too few for tau={tau:g}. If effects differ "
+                "across quantiles, the estimate is biased and its interval may miss. Quantiles "
+                "near the median, and coarser factors, suffer less.",
+            )
+
+    def _demeaned(self, values: Array, weights: Array) -> Array:
+        totals = np.bincount(self.groups, weights)
+        deviations = np.array(values, order="F")
+        for column in np.atleast_2d(deviations.T):
+            column -= (np.bincount(self.groups, weights * column) / totals).take(self.groups)
+        return deviations
+
+    def _demeaned_columns(self, x: Array, z: Array, k: int, weights: Array) -> tuple[Array, Array]:
+        """Demean all but the constant. The k controls are in both matrices, and are done once."""
+        columns, p = np.vstack([x.T, z.T[k:]]).T, x.shape[1]
+        columns[:, 1:] = self._demeaned(columns[:, 1:], weights)
+        return columns[:, :p], np.vstack([columns.T[:k], columns.T[p:]]).T
+
+    def _preliminary_fit(
+        self, sample: Sample, sampling: Sampling, tau: float
+    ) -> tuple["GroupEquations", "GroupFit", bool]:
+        """Solve from the within 2SLS estimate, with h about scale / (2 sqrt(T)) in each group."""
+        groups, weights, x, z = self.groups, sample.weights, sample.x[:, 1:], sample.x_hat[:, 1:]
+        mass = np.bincount(groups, weights)
+        lengths = mass**2 / np.bincount(groups, weights * sampling.unit_weights)
+        slopes: Array = (sample.iv_inverse @ sample.mean(sample.x_hat, sample.y))[1:]
+        tolerance = 0.01 / np.sqrt(sampling.n)
+        for _ in range(10):
+            net = sample.y - x @ slopes
+            centre = weights @ net  # in every group, since the columns have lost their means
+            # A group's own scale, from clipped residuals, and shrunk towards the common one.
+            common = robust_scale(net, weights)
+            sizes = np.minimum(np.abs(net - centre), 3 * common)
+            own = 1.25 * np.bincount(groups, weights * sizes) / mass
+            scales = (lengths * own + 2 * common) / (lengths + 1)
+            # A few long groups need a floor, to keep enough observations near the fit in all.
+            h = scales * np.maximum(0.5 / np.sqrt(lengths), 0.25 * sampling.n**-0.2)
+            equations = GroupEquations(sample.y, x, z, weights, groups, tau, h, tolerance)
+            fit, solved = equations.solve_by_continuation(slopes, centre + ndtri(tau) * scales)
+            # Outliers can throw 2SLS far out, and then its residuals overstate the scales.
+            if np.linalg.norm(fit.slopes - slopes) < common / 2:
+                break
+            slopes = fit.slopes
+        return equations, fit, solved
+
+
+def fixed_effects(design: Design) -> NoFixedEffects:
+    if design.groups is None:
+        return NoFixedEffects()
+    return FixedEffects(name=str(design.absorbed), groups=design.groups)
+
+
+def is_too_short(n_groups: float, length: float, tau: float) -> bool:
+    """Whether the bias may spoil an interval. The constant is read off the study ``panels``.
+
+    The bias falls as 1 / T and the standard error as 1 / sqrt(N T), so what matters is N / T. And
+    a group with under one observation beyond tau cannot show that quantile at all.
+    """
+    tail = min(tau, 1 - tau)
+    return round(length * tail, 1) < 1 or n_groups / length > 1200 * tail**2 * (1 + 1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupFit:
+    """Slopes, and the intercepts that solve each group's equation given them."""
+
+    slopes: Array
+    intercepts: Array
+    tanh: Array  # of each residual over 2h, which is 1 - 2G
+    moments: Array  # the slopes' moments
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEquations:
+    """mean(z [G((a + x'b - y) / h) - tau]) = 0, and the same sum without z within each group.
+
+    G is the logistic function. It is monotone, so each group's equation has one root.
+    """
+
+    y: Array
+    x: Array  # without the constant
+    z: Array  # whitened, with mean zero
+    weights: Array
+    groups: Codes
+    tau: float
+    h: Array  # of each group
+    tolerance: float  # for the moments
+
+    @cached_property
+    def _steepness(self) -> Array:
+        return (0.5 / self.h)[self.groups]
+
+    @cached_property
+    def _mass(self) -> Array:
+        return np.asarray(np.bincount(self.groups, self.weights), dtype=float)
+
+    def kernel(self, fit: GroupFit) -> Array:
+        """G'/h for each observation, an estimate of the density at zero."""
+        return (1 + _FLAT - fit.tanh**2) * self._steepness / 2
+
+    def at(self, slopes: Array, guess: Array) -> GroupFit:
+        """Find all the groups' intercepts at once, by Newton's method in units of 2h."""
+        count, groups, weights = len(guess), self.groups, self.weights
+        net, found = (self.y - self.x @ slopes) * self._steepness, guess / (2 * self.h)
+        radius, previous = np.ones(count), np.zeros(count)
+        tanh, is_open = np.empty(len(net)), np.ones(count, dtype=bool)
+        rows: slice | Codes = slice(None)
+        for _ in range(200):
+            tanh[rows] = values = np.tanh(net - found.take(groups))
+            weighted = weights * values
+            gap = np.bincount(groups, weighted, count) / self._mass - (1 - 2 * self.tau)
+            is_open &= np.abs(gap) > 2 * self.tolerance
+            if not is_open.any():
+                break
+            slope = 1 + _FLAT - np.bincount(groups, weighted * values, count) / self._mass
+            step = np.where(is_open, gap / slope, 0)
+            # Where G is flat Newton overshoots. Trust it further until the step changes sign.
+            radius = np.where(step * previous < 0, np.minimum(radius, np.abs(previous) / 2), radius)
+            previous = np.clip(step, -radius, radius)
+            radius = np.where(np.abs(step) > radius, 1.5 * radius, radius)
+            found += previous
+            if is_open.sum() < count / 3:
+                kept = np.flatnonzero(is_open[groups])  # most groups are solved, so leave them out
+                rows = kept if isinstance(rows, slice) else rows[kept]
+                net, groups, weights = net[kept], groups[kept], weights[kept]
+        return GroupFit(slopes, 2 * self.h * found, tanh, (self.weights * tanh) @ self.z / 2)
+
+    def solve(self, slopes: Array, guess: Array) -> GroupFit | None:
+        """Newton's method for the slopes: each step is an IV regression within groups."""
+        fit = self.at(slopes, guess)
+        for _ in range(30):
+            size = np.linalg.norm(fit.moments)
+            if size <= self.tolerance:
+                return fit
+            near = self.weights * self.kernel(fit)
+            totals = np.column_stack([np.bincount(self.groups, near * c) for c in self.x.T])
+            means = totals / np.bincount(self.groups, near)[:, None]
+            jacobian = (self.z.T * near) @ (self.x - means.take(self.groups, axis=0))
+            step = np.linalg.lstsq(jacobian, fit.moments)[0]
+            for length in 0.5 ** np.arange(8):
+                # Moving the intercepts against the slopes keeps each group's equation solved.
+                trial = self.at(fit.slopes + length * step, fit.intercepts - length * means @ step)
+                if np.linalg.norm(trial.moments) < 0.999 * size:
+                    break
+            else:
+                return None
+            fit = trial
+        return None
+
+    def solve_by_continuation(self, slopes: Array, guess: Array) -> tuple[GroupFit, bool]:
+        """Solve at once, or by way of larger bandwidths. If all fails, keep the last slopes."""
+        if fit := self.solve(slopes, guess):
+            return fit, True
+        for multiple in (16, 8, 4, 2, 1):
+            if fit := replace(self, h=multiple * self.h).solve(slopes, guess):
+                slopes, guess = fit.slopes, fit.intercepts
+        return fit or self.at(slopes, guess), fit is not None

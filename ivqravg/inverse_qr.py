@@ -1,0 +1,216 @@
+"""Inverse quantile regression, and the confidence set that inverts its Wald test.
+
+At the true slope a, a quantile regression of y - a d on the controls and the instruments
+gives the instruments no weight. The Wald statistic of that holds however weak they are.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ivqravg import estimators
+from ivqravg.arguments import Array
+from ivqravg.errors import ConvergenceError, progress_bar
+from ivqravg.estimators import Estimate
+from ivqravg.influence import Influence, of_quantile_moments, unsmoothed
+from ivqravg.numerics.arrays import robust_scale, wald
+from ivqravg.numerics.quantreg import quantile_regression
+from ivqravg.problem import Problem, estimator
+
+_FARTHEST = 100  # a slope that moves the fit by this many scales counts as infinite
+_NEAR = 3  # standard errors
+_CLEARLY = 1  # a fall in the Wald statistic that is more than its noise
+
+
+def _lowest(values: Array) -> NDArray[np.bool_]:
+    """Which values tie for the lowest, so that rounding does not choose between them."""
+    return values <= np.nanmin(values) * (1 + 1e-6) + 1e-9
+
+
+class _Trial(NamedTuple):
+    """The quantile regression at one slope."""
+
+    statistic: float
+    beta: Array  # the controls' coefficients, and the slope
+    gamma: Array  # the instruments' coefficients
+    variance: Array  # of gamma
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The Wald statistic as a function of the slope, remembering every value it has tried."""
+
+    problem: Problem
+    start: Array
+    advance: Callable[[int], object]  # a progress bar
+    tried: dict[float, _Trial] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if (count := len(self.problem.sample.design.endog)) != 1:
+            raise ValueError(
+                f"inverse_qr and robust_conf_set() need exactly one endogenous regressor, and "
+                f"this model has {count}. Use method='ivqr'."
+            )
+
+    def __call__(self, slope: float) -> float:
+        """The statistic; NaN if the quantile regression fails, as it may far from the data."""
+        if slope not in self.tried:
+            try:
+                self.tried[slope] = self._test(slope)
+            except ConvergenceError:
+                return np.nan
+            self.advance(1)
+        return self.tried[slope].statistic
+
+    def _test(self, slope: float) -> _Trial:
+        problem, sample = self.problem, self.problem.sample
+        z, k = sample.z, sample.n_exog
+        y = sample.y - slope * sample.x[:, -1]
+        gamma = quantile_regression(z, y, problem.tau, sample.weights)
+        residuals = y - z @ gamma
+        jacobian = sample.mean_outer(z, z, problem.window_density(residuals, z).values)
+        variance = unsmoothed(problem, residuals, z, jacobian).covariance(
+            problem, inverted=z.shape[1] - k
+        )
+        beta, gamma, variance = np.append(gamma[:k], slope), gamma[k:], variance[k:, k:]
+        return _Trial(wald(gamma, variance), beta, gamma, variance)
+
+    @cached_property
+    def _scale(self) -> float:
+        sample = self.problem.sample
+        return robust_scale(sample.residuals(self.start), sample.weights)
+
+    @cached_property
+    def unit(self) -> float:
+        """Roughly one standard error of the slope."""
+        sample = self.problem.sample
+        strength = np.linalg.norm(sample.first_stage[sample.n_exog :, -1])
+        return float(self._scale / max(np.sqrt(self.problem.n) * strength, 2))
+
+    def grid(self, centre: float, points: int) -> Array:
+        """Slopes a fraction of a standard error apart near the centre, and ever wider beyond."""
+        farthest = _FARTHEST * max(self._scale, self.problem.sample.outcome_scale)
+        end = np.arcsinh(farthest / self.unit)
+        slopes = centre + self.unit * np.sinh(np.linspace(-end, end, points))
+        return np.array([slope for slope in slopes if np.isfinite(self(slope))])
+
+    def minima(self) -> list[float]:
+        """The lowest local minimum near the start, then the lowest far from it, if any."""
+        slopes = self.grid(self.start[-1], 31)
+        values = np.array([self(slope) for slope in slopes])
+        local = [j for j in range(1, len(slopes) - 1) if _lowest(values[j - 1 : j + 2])[1]]
+        near = [j for j in local if abs(slopes[j] - self.start[-1]) <= _NEAR * self.unit]
+        far = [j for j in local if j not in near]
+        best = [group[self._choose(slopes[group])] for group in (near, far) if group]
+        return [self._refine(*slopes[j - 1 : j + 2]) for j in best]
+
+    def _choose(self, slopes: Array) -> int:
+        """The position of the lowest statistic; among ties, of the slope nearest the start."""
+        tied = _lowest(np.array([self(slope) for slope in slopes]))
+        return int(np.argmin(np.where(tied, np.abs(slopes - self.start[-1]), np.inf)))
+
+    def _refine(self, below: float, slope: float, above: float) -> float:
+        for _ in range(4):
+            slopes = np.append(np.linspace(below, slope, 4), np.linspace(slope, above, 4)[1:])
+            best = self._choose(slopes)
+            below, slope, above = slopes.take([best - 1, best, best + 1], mode="clip")
+        return float(slope)
+
+    def excess(self, slope: float, other: float) -> float:
+        """How much worse a slope fits than another, by the other's variance too.
+
+        Far from the data a variance can grow so much that a bad fit has a small statistic.
+        """
+        own, theirs = self.tried[slope], self.tried[other]
+        return max(own.statistic, wald(own.gamma, theirs.variance)) - theirs.statistic
+
+    def best(self) -> float | None:
+        """The minimum near the start, unless a far one is clearly lower."""
+        minima = self.minima()
+        if len(minima) == 2 and self.excess(minima[1], minima[0]) < -_CLEARLY:
+            return minima[1]
+        return minima[0] if minima else None
+
+    def other_solutions(self, best: float) -> list[float]:
+        """The minima and ties that are far from the best slope, and fit about as well."""
+        minima = [slope for slope in self.minima() if self.excess(slope, best) <= _CLEARLY]
+        ties = [slope for slope in self.tried if self.excess(slope, best) <= 1e-6]
+        return [slope for slope in minima + ties if abs(slope - best) > _NEAR * self.unit]
+
+    def accepted(self, critical: float) -> list[tuple[float, float]]:
+        """The intervals of slopes that the test does not reject."""
+        best = self.best()
+        self.grid(self.start[-1] if best is None else best, 61)
+        slopes = sorted(self.tried)
+        edges = [-np.inf] if self(slopes[0]) <= critical else []
+        for low, high in pairwise(slopes):
+            if (self(low) <= critical) != (self(high) <= critical):
+                for _ in range(6):
+                    middle = (low + high) / 2
+                    same = (self(middle) <= critical) == (self(low) <= critical)
+                    low, high = (middle, high) if same else (low, middle)
+                edges.append((low + high) / 2)
+        if len(edges) % 2:
+            edges.append(np.inf)
+        return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Inverse(Estimate):
+    j_stat: float  # the Wald statistic at the estimate
+    other_solutions: list[float]  # distant slopes that fit about as well
+
+
+def pilot(problem: Problem) -> Estimate:
+    """Where a grid search should start: it must work even if the equations have no root."""
+    try:
+        return estimators.root_at(problem, "smallest")
+    except ConvergenceError:
+        return estimators.two_sls(problem)
+
+
+@estimator
+def estimate(problem: Problem) -> Inverse:
+    """Minimise c(a)' V(a)^-1 c(a) over the slope a, on a grid.
+
+    Here c(a) is the instruments' coefficient in the quantile regression of y - a d, and V(a) is
+    its covariance. Of minima that fit about equally well, it takes the one nearest the root of
+    the smoothed equations.
+
+    References
+    ----------
+    Chernozhukov and Hansen (2006, 2008); chapter 3 of the book.
+    """
+    with progress_bar(None, "grid points", problem.options.progress) as advance:
+        profile = Profile(problem, pilot(problem).beta, advance)
+        slope = profile.best()
+    if slope is None:
+        raise ConvergenceError(
+            f"At tau={problem.tau:g} the inverse quantile regression criterion keeps falling as "
+            "the slope grows, so it has no minimum. The instruments may be weak at this "
+            "quantile. See robust_conf_set()."
+        )
+    return Inverse(
+        profile.tried[slope].beta,
+        j_stat=profile(slope),
+        other_solutions=profile.other_solutions(slope),
+    )
+
+
+def influence(problem: Problem) -> Influence:
+    """That of efficient GMM on the same moments, whose asymptotic distribution it shares."""
+    fit, z = estimate(problem), problem.sample.z
+    return of_quantile_moments(problem, fit, z, _weighting_factor(problem), shrink=True)
+
+
+@estimator
+def _weighting_factor(problem: Problem) -> Array:
+    sample, z = problem.sample, problem.sample.z
+    signs = sample.below(sample.residuals(estimate(problem).beta)) - problem.tau
+    covariance = problem.covariance(lambda rows: z[rows] * signs[rows, None], inverted=z.shape[1])
+    return estimators.weighting_factor(problem.n * covariance)

@@ -1,0 +1,105 @@
+"""Weighted sums and quantiles, and the matrix algebra of sandwiches.
+
+Sums run over a few thousand observations at a time. With a million, a temporary copy of a matrix
+costs more than the arithmetic done on it, and a chunk's temporaries stay in the processor's cache.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg.lapack import dgesv
+
+from ivqravg.arguments import Array
+
+NORMAL_IQR = 1.349
+_EITHER_SIDE = np.array([-1e-11, 1e-11])
+_ROWS = 4096
+
+
+def chunks(n: int) -> Iterator[slice]:
+    return (slice(start, start + _ROWS) for start in range(0, n, _ROWS))
+
+
+def cross(a: Array, b: Array, weights: Array) -> Array:
+    """The sum of w a b' over the rows."""
+    total = np.zeros((a.shape[1], b.shape[1]))
+    for rows in chunks(len(a)):
+        total += a[rows].T @ (b[rows] * weights[rows, None])
+    return total
+
+
+def times(columns: Array, matrix: Array) -> Array:
+    """``columns @ matrix``, with each column contiguous, as all of a sample's are."""
+    return (matrix.T @ columns.T).T
+
+
+def take_rows(matrix: Array, rows: NDArray[Any]) -> Array:
+    """``matrix[rows]``, but quicker. Row numbers wrap around."""
+    if matrix.flags.c_contiguous:
+        return matrix.take(rows, axis=0, mode="wrap")
+    return matrix.T.take(rows, axis=1, mode="wrap").T
+
+
+def quantile(values: Array, levels: ArrayLike, weights: Array | None = None) -> Array:
+    """Where the distribution function is flat at a level, this gives the middle of the flat."""
+    either_side = np.add.outer(_EITHER_SIDE, levels)
+    if weights is None or not np.count_nonzero(weights != weights[0]):
+        places = (either_side * len(values)).astype(np.intp)
+        ordered = np.sort(values)  # which is quicker than a partition at several places
+    else:
+        order = np.argsort(values)
+        ordered, cumulative = values[order], np.cumsum(weights[order])
+        places = cumulative.searchsorted(either_side * cumulative[-1])
+    below, above = ordered.take(places, mode="clip")
+    return (below + above) / 2
+
+
+def standard_deviation(values: Array, weights: Array | None = None) -> float:
+    shares = np.full(len(values), 1 / len(values)) if weights is None else weights / weights.sum()
+    return float(np.sqrt(shares @ (values - shares @ values) ** 2))
+
+
+def robust_scale(values: Array, weights: Array | None = None) -> float:
+    """IQR/1.349, or the standard deviation if a mass point fills the middle half."""
+    low, lower, upper, high = quantile(values, [0.1, 0.25, 0.75, 0.9], weights)
+    if upper - lower > 1e-6 * (high - low):  # not judged by the sd, which one outlier can inflate
+        return float(upper - lower) / NORMAL_IQR
+    return standard_deviation(values, weights)
+
+
+def normal_density(z: Any) -> Any:
+    return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+
+
+def bread(jacobian: Array, factor: Array | None = None) -> Array:
+    """B = (G'WG)^-1 G'W for W = factor' factor. An estimate's error is about -B m."""
+    factor = np.eye(len(jacobian)) if factor is None else factor
+    left, values, right = np.linalg.svd(factor @ jacobian, full_matrices=False)
+    # A direction that the data do not identify gets a huge variance, not a zero or an error.
+    return (right.T / np.maximum(values, 1e-8 * (values[0] or 1))) @ left.T @ factor
+
+
+def wald(values: Array, covariance: Array) -> float:
+    """m'V^-1 m. With no variance at all it is huge, not an error."""
+    ridge = 1e-12 * covariance.trace() + 1e-15 * values @ values + 1e-300
+    return float(values @ dgesv(covariance + ridge * np.eye(len(values)), values)[2])
+
+
+def positive_part(matrix: Array) -> Array:
+    """Raise a symmetric matrix's negative eigenvalues to zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def correlation_of(cov: Array) -> Array:
+    sd = np.sqrt(cov.diagonal())
+    return cov / np.outer(sd, sd)
+
+
+def power(matrix: Array, exponent: float) -> Array:
+    """A power of a covariance matrix, leaving out the directions in which it is zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-11 * max(values[-1], 0)
+    return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T

@@ -1,0 +1,241 @@
+"""The one solver of smoothed moments: Levenberg-Marquardt, with continuation in the bandwidth.
+
+At a tiny bandwidth Newton's method works only from close by. So we solve at a large one, shrink
+it, and start again from the last solution.
+"""
+
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from ivqravg.arguments import Array, Codes
+from ivqravg.numerics.moments import BatchedMoments, Evaluator, preprocessed, subsampled
+from ivqravg.numerics.whitening import Sample
+
+# The step in h after 0, 1, ... misses: gentler, or longer in case a branch of roots has ended.
+_RATIOS = np.array([0.5, 0.7, 0.3, 0.85, 0.2])
+_MOST_BANDWIDTHS = 500
+_FEW = 4  # members, which are quicker one by one than as a batch
+_COARSE = 0.25 ** np.arange(40)
+
+
+def minimise(
+    moments: Evaluator,
+    start: Array,
+    h: Array,
+    members: Codes,
+    *,
+    tolerance: float = 0.0,
+    min_gain: float = 0.01,
+    max_steps: int = 20,
+) -> tuple[Array, Array]:
+    """Minimise |m(b)|^2 by Levenberg-Marquardt; return the minimisers and the minima.
+
+    A member stops when |m| is within ``tolerance``, when a step lowers its criterion by
+    less than the share ``min_gain``, or when even a tiny step does not lower it.
+    """
+    rules = tolerance**2, min_gain, max_steps
+    if len(start) > _FEW:
+        return _minimise_many(moments, start, h, members, *rules)
+    beta, minimum = start.copy(), np.empty(len(start))
+    for j in range(len(start)):
+        one = slice(j, j + 1)
+        beta[j], minimum[j] = _minimise_one(moments, start[one], h[one], members[one], *rules)
+    return beta, minimum
+
+
+def _minimise_one(
+    moments: Evaluator,
+    start: Array,
+    h: Array,
+    members: Codes,
+    enough: float,
+    min_gain: float,
+    max_steps: int,
+) -> tuple[Array, float]:
+    beta, gram = start, _gram(moments(start, h, members))[0]
+    # The Jacobian holds only while the fit moves by less than h. The ridge damping * |m|^2
+    # keeps the step within 1 / (2 sqrt(damping)), and fades as a root comes near.
+    value, unit = gram.item(-1), h.item() ** -2
+    damping, going = 2 * unit, True
+    for _ in range(max_steps):
+        if not going or value <= enough:
+            break
+        normal = gram[:-1, :-1].copy()
+        diagonal = normal.ravel()[:: len(gram)]
+        diagonal += 1e-12 * diagonal + damping * value
+        trial = beta - dgesv(normal, gram[:-1, -1])[2]
+        trial_gram = _gram(moments(trial, h, members))[0]
+        reached = trial_gram.item(-1)
+        # The margin keeps rounding error from deciding where the criterion is flat.
+        if reached < value * (1 - 1e-9):
+            going = reached < value * (1 - min_gain)
+            beta, gram, value, damping = trial, trial_gram, reached, damping / 2
+        else:
+            going, damping = damping < 300 * unit, max(8 * damping, unit)
+    return beta[0], value
+
+
+def _minimise_many(
+    moments: Evaluator,
+    start: Array,
+    h: Array,
+    members: Codes,
+    enough: float,
+    min_gain: float,
+    max_steps: int,
+) -> tuple[Array, Array]:
+    """The same steps for a whole batch at once."""
+    solution, minimum = start.copy(), np.empty(len(start))
+    active, unit = np.arange(len(start)), 1 / (h * h)
+    damping, identity = 2 * unit, np.identity(start.shape[1])
+    beta, gram = start, _gram(moments(start, h, members))
+    going = gram[:, -1, -1] > enough
+    for steps_left in range(max_steps, -1, -1):
+        remaining = np.count_nonzero(going) if steps_left else 0
+        if remaining < len(going):
+            solution[active], minimum[active] = beta, gram[:, -1, -1]
+            if not remaining:
+                break
+            kept = going.nonzero()[0]
+            active, members, beta, gram = active[kept], members[kept], beta[kept], gram[kept]
+            h, unit, damping = h[kept], unit[kept], damping[kept]
+        value, normal = gram[:, -1, -1], gram[:, :-1, :-1]
+        normal = normal + identity * (1e-12 * normal + (damping * value)[:, None, None])
+        trial = beta - np.linalg.solve(normal, gram[:, :-1, -1:])[:, :, 0]
+        trial_gram = _gram(moments(trial, h, members))
+        reached = trial_gram[:, -1, -1]
+        better = reached < value * (1 - 1e-9)
+        gained = (reached > enough) & (reached < value * (1 - min_gain))
+        going = np.where(better, gained, damping < 300 * unit)
+        beta = np.where(better[:, None], trial, beta)
+        gram = np.where(better[:, None, None], trial_gram, gram)
+        damping = np.where(better, damping / 2, np.maximum(8 * damping, unit))
+    return solution, minimum
+
+
+def _gram(both: Array) -> Array:
+    """[J | m]'[J | m] holds J'J, the gradient J'm and, in its corner, the criterion."""
+    return both.mT @ both
+
+
+def continuation(
+    moments: Evaluator,
+    start: Array,
+    first: float,
+    last: float,
+    *,
+    retry_above: float,
+    tolerance: float,
+    max_steps: int = 20,
+) -> tuple[Array, Array]:
+    """Solve m(b) = 0 at bandwidths that halve from ``first`` to ``last``, while that works.
+
+    A member stops at its first miss, unless it is still above ``retry_above``. Return each
+    member's last solution and its bandwidth, which is infinite if it has no solution.
+    """
+    beta, solved_at = start.copy(), np.full(len(start), np.inf)
+    members, h = np.arange(len(start)), np.full(len(start), first)
+    misses = np.zeros(len(start), dtype=int)
+    for _ in range(_MOST_BANDWIDTHS):
+        if not len(members):
+            break
+        trial, value = minimise(
+            moments, beta[members], h, members, tolerance=tolerance, max_steps=max_steps
+        )
+        solved = value <= tolerance**2
+        beta[members[solved]], solved_at[members[solved]] = trial[solved], h[solved]
+        misses[members] = np.where(solved, 0, misses[members] + 1)
+        reached, missed = solved_at[members], misses[members]
+        retrying = (reached > retry_above) & (missed < len(_RATIOS))
+        going = (reached > last) & (solved | retrying)
+        smaller = np.maximum(reached * _RATIOS.take(missed, mode="clip"), last)
+        # With no solution yet, widen h instead: the equations become linear as it grows.
+        members, h = members[going], np.where(reached < np.inf, smaller, 4 * h)[going]
+    return beta, solved_at
+
+
+def follow_root(
+    whole: BatchedMoments,
+    sample: Sample,
+    n: float,
+    start: Array,
+    bandwidths: tuple[float, float],
+    retry_above: float,
+) -> tuple[Array, float]:
+    """Continuation for a single fit, from the first of two bandwidths to the second."""
+    moments, (first, last) = preprocessed(whole, sample, n), bandwidths
+    # A huge bandwidth flattens the moments, so the same precision needs a smaller tolerance.
+    tolerance = max(1e-9 * min(1, sample.outcome_scale / last), 1e-14)
+    # For much of the way, long steps and rough solutions are enough to stay on the path.
+    coarse = first * _COARSE[first * _COARSE > last]
+    beta, solved = start[None], 0
+    if len(coarse) > 3 and (some := subsampled(whole, sample, n)):
+        # The first steps are the slowest, and only find the way. A subsample can do that.
+        guess, _ = _solve_roughly(some, beta, coarse[:3], first)
+        found, more = _solve_roughly(moments, guess, coarse[3:], first)
+        if more:
+            beta, solved = found, 3 + more
+    if not solved:
+        beta, solved = _solve_roughly(moments, beta, coarse, first)
+    reached = coarse[solved - 1] if solved else first
+    beta, h = continuation(
+        moments, beta, reached, last, retry_above=retry_above, tolerance=tolerance
+    )
+    return beta[0], float(h[0])
+
+
+def _solve_roughly(
+    moments: Evaluator, beta: Array, bandwidths: Array, first: float
+) -> tuple[Array, int]:
+    """Solve at each bandwidth until one fails. Also say how many were solved."""
+    for solved, h in enumerate(bandwidths):
+        rough = 0.01 * h / first
+        trial, value = minimise(
+            moments, beta, np.array([h]), np.arange(1), tolerance=rough, max_steps=8
+        )
+        if value[0] > rough**2:
+            return beta, solved
+        beta = trial
+    return beta, len(bandwidths)
+
+
+def lowest_minimum(
+    moments: Evaluator, starts: Array, h: float, scale: float, n: float
+) -> tuple[Array, float]:
+    """Minimise a GMM criterion, which at a small bandwidth has many local minima in one basin.
+
+    A wide bandwidth finds the basin; the starting values are tried too, in case smoothing
+    misleads. With many coefficients we do not scan the basin, since that only adds noise.
+    """
+    beta = np.vstack([find_basin(moments, starts, h, scale, n), starts])
+    if beta.shape[1] <= 4 and n <= 10_000:  # the criterion grows smoother with n
+        beta = np.vstack([beta, _scan(moments, beta[0], h, scale, n)])
+    each, members = np.full(len(beta), h), np.arange(len(beta))
+    beta, value = minimise(moments, beta, each, members, min_gain=1e-3, max_steps=12)
+    best = int(np.argmax(value <= value.min() * (1 + 1e-6)))  # the first of any near tie
+    return beta[best], float(value[best])
+
+
+def _wide(h: float, scale: float, n: float) -> float:
+    """A bandwidth at which the criterion is smooth over several standard errors."""
+    return float(max(h, scale * min(1, 30 / np.sqrt(n))))
+
+
+def find_basin(moments: Evaluator, beta: Array, h: float, scale: float, n: float) -> Array:
+    """Minimise at the wide bandwidth."""
+    wide = np.full(len(beta), _wide(h, scale, n))
+    return minimise(moments, beta, wide, np.arange(len(beta)), max_steps=10)[0]
+
+
+def _scan(moments: Evaluator, centre: Array, h: float, scale: float, n: float) -> Array:
+    """The three lowest points on the basin's axes, within 1.5 standard errors of its centre."""
+    wide = np.array([_wide(h, scale, n)])
+    _, slopes, axes = np.linalg.svd(moments(centre[None], wide, np.arange(1))[0, :, :-1])
+    axes /= np.sqrt(n) * np.maximum(slopes, 0.01 / scale)[:, None]
+    # An axis has no sign of its own, and the order of the points decides ties.
+    axes *= np.where(axes[:, :1] < 0, -1, 1)
+    steps = np.outer(np.arange(1, 7), [-0.25, 0.25]).reshape(-1, 1, 1)
+    points = (centre + steps * axes).reshape(-1, len(centre))
+    m = moments(points, np.full(len(points), h), np.arange(len(points)))[:, :, -1]
+    # In single precision a flat stretch is an exact tie, which rounding cannot reorder.
+    return points[np.argsort(np.vecdot(m, m).astype(np.float32), kind="stable")[:3]]

@@ -1,0 +1,243 @@
+"""What a journal's table holds: a column for each fit, its estimates, its facts and the notes."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from ivqravg.arguments import as_list, check_choice, check_count, is_positive
+from ivqravg.results.process import Process
+from ivqravg.results.result import Result
+from ivqravg.results.typesetting import Cell, Heading, Row, Table
+
+Label = Callable[[str], str]
+
+_USUAL_STARS = (0.1, 0.05, 0.01)
+_ERRORS = {"robust": "Robust", "bootstrap": "Bootstrap", "hac": "Newey-West"}
+
+
+def table(
+    fits: Any,
+    *,
+    terms: str | Iterable[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    stars: bool | Iterable[float] = False,
+    decimals: int | None = None,
+) -> Table:
+    """Set fits side by side, with standard errors in brackets, as a journal prints them.
+
+    An average has no standard error of its own. Beneath it stands the ``ivqr`` estimate, to which
+    the standard error and any stars belong.
+
+    Parameters
+    ----------
+    fits : Result, Process, or a list or dict of them
+        Each quantile of each gets a column. A dict's keys become headings.
+    terms : str or list of str, optional
+        The coefficients to show, in order. By default all, the endogenous ones first.
+    labels : dict, optional
+        What to print for a term, an outcome, a method or an absorbed factor. It is plain text.
+    stars : bool or list of float
+        True marks p-values below 0.1, 0.05 and 0.01. A list gives other limits.
+    decimals : int, optional
+        By default, each term gets enough for three digits of its smallest standard error.
+
+    Examples
+    --------
+    >>> from ivqravg import IVQR
+    >>> z, u = np.random.default_rng(0).normal(size=(2, 5000))
+    >>> model = IVQR(1 + 2 * (z + u) + u, None, z + u, z)
+    >>> fits = [model.fit(0.5, method) for method in ("qr", "2sls")]
+    >>> table(fits, terms="endog", labels={"dependent": "Recovery", "endog": "Dose"}, decimals=2)
+    ---------------------------------
+    Method              qr      2sls
+                        (1)       (2)
+    ---------------------------------
+    Dose              2.50      2.01
+                     (0.01)    (0.01)
+    ---------------------------------
+    Observations     5,000     5,000
+    First-stage F            5,244.5
+    ---------------------------------
+    Outcome: Recovery. Quantile: 0.5. Robust standard errors in brackets.
+    """
+    columns = list(_columns(fits))
+    if not columns:
+        raise ValueError("fits is empty. Give a result of fit() or fit_process(), or several.")
+    if labels is not None and not isinstance(labels, Mapping):
+        raise ValueError(f"labels must be a dict, such as {{'educ': 'Schooling'}}, not {labels!r}.")
+    if decimals is not None:
+        check_count("decimals", decimals, 0)
+    names, results = zip(*columns, strict=True)
+    limits, wording = _star_limits(stars), labels or {}
+
+    def label(name: str) -> str:
+        return _one_line(wording.get(name, name))
+
+    estimates = [
+        row
+        for term in _terms(results, terms)
+        for row in _term_rows(results, term, label, limits, decimals)
+    ]
+    headings, common = _headings(names, results, label)
+    notes = _column_notes(results, label, common)
+    if limits:
+        marks = [f"{'*' * count} p < {limit:g}" for count, limit in enumerate(limits, start=1)]
+        notes.append(f"{', '.join(marks)}.")
+    return Table(headings, [_filled(estimates), _filled(_facts(results, label))], notes)
+
+
+def _columns(fits: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, Result]]:
+    """Each fit, with the name that the keys of dicts give it."""
+    if isinstance(fits, Result):
+        yield ", ".join(keys), fits
+    elif isinstance(fits, Process):
+        yield from _columns(fits.results.values(), keys)
+    elif isinstance(fits, Mapping):
+        for key, item in fits.items():
+            yield from _columns(item, (*keys, _one_line(key)))
+    elif isinstance(fits, Iterable) and not isinstance(fits, str) and not hasattr(fits, "shape"):
+        for item in fits:
+            yield from _columns(item, keys)
+    else:
+        raise ValueError(
+            "table() takes results of fit() or fit_process(), or lists and dicts of them, "
+            f"not a {type(fits).__name__}. For a DataFrame, use to_latex() or to_csv()."
+        )
+
+
+def _one_line(text: Any) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
+
+
+def _star_limits(stars: Any) -> list[float]:
+    if stars is None or stars is False:
+        return []
+    limits = _USUAL_STARS if stars is True else as_list(stars)
+    if not all(is_positive(limit) and limit < 1 for limit in limits):
+        raise ValueError(f"stars must be True, False or p-values such as [0.05], not {stars!r}.")
+    return sorted(set(limits), reverse=True)
+
+
+def _terms(fits: Sequence[Result], terms: Any) -> list[str]:
+    every = [term for fit in fits for term in fit.endog]
+    every += [term for fit in fits for term in fit.params.index]
+    known = sorted(dict.fromkeys(every), key=lambda term: term == "Intercept")
+    chosen = known if terms is None else as_list(terms)
+    if not chosen:
+        raise ValueError(f"terms is empty. Choose from {known}.")
+    for term in chosen:
+        check_choice("A term", term, known)
+    return list(dict.fromkeys(chosen))
+
+
+def _headings(
+    names: Sequence[str], fits: Sequence[Result], label: Label
+) -> tuple[list[Heading], list[str]]:
+    """What differs between the columns heads them. What they share becomes a note."""
+    headings, common = [Heading("", names)] if any(names) else [], []
+    for heading in (
+        Heading("Outcome", [label(fit.dependent) for fit in fits]),
+        Heading("Method", [label(fit.method) for fit in fits]),
+        Heading("Quantile", [f"{fit.tau:g}" for fit in fits]),
+    ):
+        if len(set(heading.cells)) == 1:
+            common.append(f"{heading.label}: {heading.cells[0]}.")
+        else:
+            headings.append(heading)
+    return [*headings, Heading("", [f"({j + 1})" for j in range(len(fits))])], common
+
+
+def _term_rows(
+    fits: Sequence[Result], term: str, label: Label, limits: list[float], decimals: int | None
+) -> Iterator[Row]:
+    """Each standard error stands directly beneath the estimate that it belongs to."""
+    having = [fit for fit in fits if term in fit.params]
+    form = f"z.{decimals}f"
+    if decimals is None:
+        form = _number_format(min(fit.std_errors[term] for fit in having))
+
+    def estimate(fit: Result) -> Cell:
+        if fit.inference_of:
+            return Cell(fit.params[term], f"{fit.params[term]:{form}}")
+        return centre(fit)
+
+    def centre(fit: Result) -> Cell:
+        stars = "".join("*" for limit in limits if fit.pvalues[term] < limit)
+        return Cell(fit.centre[term], f"{fit.centre[term]:{form}}", stars)
+
+    def error(fit: Result) -> Cell:
+        return Cell(fit.std_errors[term], f"({fit.std_errors[term]:{form}})")
+
+    def p_value(fit: Result) -> Cell:
+        return Cell(fit.pvalues[term], "")
+
+    def cells(make: Callable[[Result], Cell], among: list[Result]) -> list[Cell | None]:
+        return [make(fit) if fit in among else None for fit in fits]
+
+    name = label(term)
+    yield Row(name, cells(estimate, having), "estimate")
+    for owner in dict.fromkeys([None, *(fit.inference_of for fit in having)]):
+        group = [fit for fit in having if fit.inference_of == owner]
+        whose = f"{label(owner)} " if owner else ""
+        if owner:
+            yield Row(name, cells(centre, group), f"{whose}estimate", stub=f"  {whose}estimate")
+        yield Row(name, cells(error, group), f"{whose}std. error", stub="")
+        yield Row(name, cells(p_value, group), f"{whose}p-value", printed=False)
+
+
+def _number_format(std_error: float) -> str:
+    if not 1e-6 < std_error < 1e10:
+        return ".2e"
+    return f"z.{max(2 - math.floor(math.log10(std_error)), 0)}f"
+
+
+def _facts(fits: Sequence[Result], label: Label) -> Iterator[Row]:
+    def row(name: str, values: Iterable[float | None], form: str = ",") -> Row:
+        return Row(name, [None if v is None else Cell(v, f"{v:{form}}") for v in values])
+
+    yield row("Observations", [fit.nobs for fit in fits])
+    yield row("Clusters", [fit.n_clusters for fit in fits])
+    yield row("Lags", [fit.lags for fit in fits])
+    groups = [
+        {} if fit.fixed_effects is None else {str(fit.fixed_effects.name): len(fit.fixed_effects)}
+        for fit in fits
+    ]
+    for factor in dict.fromkeys(factor for counts in groups for factor in counts):
+        yield row(f"Absorbed levels of {label(factor)}", [counts.get(factor) for counts in groups])
+    yield row("First-stage F", [fit.first_stage_f for fit in fits], ",.1f")
+    weights = [{} if fit.averaging_weights is None else dict(fit.averaging_weights) for fit in fits]
+    for part in dict.fromkeys(part for each in weights for part in each):
+        yield row(f"Weight on {label(part)}", [each.get(part) for each in weights], "z.2f")
+
+
+def _filled(rows: Iterable[Row]) -> list[Row]:
+    return [row for row in rows if any(row.cells)]
+
+
+def _column_notes(fits: Sequence[Result], label: Label, common: list[str]) -> list[str]:
+    """Say each thing once, and name its columns unless it holds for them all."""
+    places: dict[str, list[str]] = {}
+    for number, fit in enumerate(fits, start=1):
+        for note in _notes(fit, label):
+            places.setdefault(note, []).append(f"({number})")
+    paragraphs = {"": list(common)}
+    for note, numbers in places.items():
+        where = "" if len(numbers) == len(fits) else f"In {', '.join(numbers)}: "
+        paragraphs.setdefault(where, []).append(note)
+    return [where + " ".join(notes) for where, notes in paragraphs.items() if notes]
+
+
+def _notes(fit: Result, label: Label) -> Iterator[str]:
+    clustered = ", clustered," if fit.n_clusters else ""
+    yield f"{_ERRORS[fit.cov_type]} standard errors{clustered} in brackets."
+    yield from map(_one_line, fit._sample_notes)
+    if fit._fallback:
+        terms = ", ".join(map(label, fit._fallback))
+        yield f"The variance of {terms} is degenerate, so a fallback standard error is shown."
+    if fit.first_stage_f is not None and len(fit.endog) > 1:
+        yield "The F is Kleibergen and Paap's, for the endogenous regressors jointly."
+    if fit.inference_of:
+        yield (
+            "An average has no standard error of its own. All inference is that of the "
+            f"{label(fit.inference_of)} estimate shown beneath it."
+        )
