@@ -115,7 +115,14 @@ class IVQR:
         absorb: Any = None,
     ) -> None:
         design, encode = from_arrays(
-            dependent, exog, endog, instruments, weights, clusters, absorb=absorb
+            dependent,
+            exog,
+            endog,
+            instruments,
+            weights,
+            clusters,
+            absorb=absorb,
+            weight_type=weight_type,
         )
         self._set_up(design, encode, weight_type)
 
@@ -145,7 +152,9 @@ class IVQR:
             As for ``IVQR``.
         """
         model = cls.__new__(cls)
-        design, encode = from_formula(formula, data, weights, clusters, absorb=absorb)
+        design, encode = from_formula(
+            formula, data, weights, clusters, absorb=absorb, weight_type=weight_type
+        )
         model._set_up(design, encode, weight_type)
         return model
 

@@ -14,6 +14,7 @@ import numpy as np
 from ivqravg.arguments import Array, Codes, check_choice
 from ivqravg.errors import Diagnostic, Severity, listing
 from ivqravg.inputs.design import Design
+from ivqravg.inputs.observations import time_order_problem
 from ivqravg.numerics.arrays import chunks, positive_part
 from ivqravg.numerics.whitening import Sample
 
@@ -337,11 +338,9 @@ class TimeSeries(Sampling):
         return _counts(picks, units) * self.weights
 
     def diagnose(self, sample: Sample) -> Iterator[Diagnostic]:
-        if sample.design.dates_are_unsorted:
+        if problem := time_order_problem(sample.design.dates):
             yield Diagnostic(
-                Severity.ALL_ERRORS,
-                "The rows are read as a time series, but the dates in their index are out of "
-                "order. Sort the data first, with sort_index().",
+                Severity.ALL_ERRORS, f"The rows are read as a time series, but {problem}"
             )
         if self.lags and len(sample.y) < FEW * (self.lags + 1):
             yield Diagnostic(

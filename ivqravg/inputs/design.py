@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from ivqravg.arguments import Array, Codes
@@ -18,7 +17,8 @@ from ivqravg.inputs.coding import Coding, Column, Encoder, Term, check_finite, r
 from ivqravg.inputs.columns import Values
 from ivqravg.inputs.observations import Groups, SamplingColumns, read_sampling_columns
 
-CONSTANT = 1e-14  # a range this small, relative to the values, is rounding error
+CONSTANT = 2e-14  # a range this small, relative to the values, is rounding error
+_SINGLE = 1e-6  # the same for values that were once in single precision
 COLLINEAR = 1e-12  # the variance of a unit combination of standardised columns that counts as zero
 UNCORRELATED = 1e-7  # the canonical correlation that counts as zero
 _CHUNK = 4096  # rows at a time, so that the centred matrix is never held whole
@@ -44,7 +44,7 @@ class Design:
     group_labels: pd.Index | None = None  # the label of each code
     absorbed: str | None = None  # the factor's name
     n_singletons: int = 0  # rows dropped as the only ones of their group
-    dates_are_unsorted: bool = False  # in the data's index, which matters only to a time series
+    dates: tuple[pd.Series, ...] = ()  # to check the order of a time series
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -60,6 +60,7 @@ def from_arrays(
     clusters: Any = None,
     *,
     absorb: Any = None,
+    weight_type: str | None = None,
 ) -> tuple[Design, Encoder]:
     """The design of arrays, lists or pandas objects, and the encoder of new data."""
     outcome, y = columns.single(dependent, "dependent")
@@ -70,6 +71,7 @@ def from_arrays(
         weights,
         clusters,
         absorb,
+        weight_type,
         [dependent, *given.values()],
         [(outcome, y), *regressors, *excluded],
     )
@@ -128,7 +130,7 @@ def build(
     every = [*controls, *excluded, *endogenous, Column(outcome, ((outcome, None),))]
     matrix = coding.fill(every, values, n)
     exog, instruments, endog, constant = _full_rank_columns(
-        matrix, every, len(controls), len(excluded), sampling.weights, groups
+        matrix, every, len(controls), len(excluded), sampling
     )
     _check_unique(every[j].name for j in exog + endog)
     z = exog + instruments
@@ -149,7 +151,7 @@ def build(
         group_labels=groups.labels if groups else None,
         absorbed=groups.name if groups else None,
         n_singletons=n_singletons,
-        dates_are_unsorted=sampling.dates_are_unsorted,
+        dates=sampling.dates,
     )
     return design, Coding(tuple(every[j] for j in exog + endog), levels, constant)
 
@@ -182,16 +184,15 @@ def _full_rank_columns(
     every: list[Column],
     n_exog: int,
     n_excluded: int,
-    weights: Array | None,
-    groups: Groups | None,
+    sampling: SamplingColumns,
 ) -> tuple[list[int], list[int], list[int], str | None]:
     """Positions of the controls, instruments and endogenous to keep, and the user's constant.
 
     The columns are the intercept and controls, the instruments, the endogenous and the outcome.
-    With absorbed ``groups``, only their variation within the groups counts. The checks read
+    With absorbed groups, only their variation within the groups counts. The checks read
     correlations, so units do not matter.
     """
-    exog = list(range(1, n_exog))
+    weights, groups, exog = sampling.weights, sampling.groups, list(range(1, n_exog))
     instruments = list(range(n_exog, n_exog + n_excluded))
     endog = list(range(n_exog + n_excluded, len(every) - 1))
 
@@ -202,13 +203,16 @@ def _full_rank_columns(
         raise ValueError("There are instruments but no endogenous regressor. Give both or neither.")
     low, high = matrix.min(axis=0), matrix.max(axis=0)
     check_finite(every, np.isfinite(low) & np.isfinite(high))
+    for j in np.flatnonzero(high / 2 - low / 2 < _SINGLE * np.abs(high)):
+        if _is_rounding(high[j] - low[j], matrix[:, j]):
+            high[j] = low[j]
     constant = _user_constant(every, exog, low, high)
     if constant is not None:
         exog.remove(constant)
     within, n_intercepts = "", 1
     if groups is not None:
         within, n_intercepts = f" within the groups of {groups.name!r}", len(groups.labels)
-        matrix = _deviations(matrix, low, high, weights, groups)
+        matrix = _deviations(matrix, weights, groups)
         low, high = matrix.min(axis=0), matrix.max(axis=0)
     gram = _correlations(matrix, low, high, weights)
     varies = (gram.diagonal() > 0).tolist()
@@ -218,9 +222,10 @@ def _full_rank_columns(
         )
     n_slopes = sum(varies[:n_exog]) + max(sum(varies[j] for j in instruments), len(endog))
     needed = n_intercepts + n_slopes + 1
-    if len(matrix) < needed:
+    count = weights.sum() if sampling.frequencies and weights is not None else len(matrix)
+    if count < needed:
         raise ValueError(
-            f"Too few rows: {len(matrix)} are usable and the model needs at least {needed}. "
+            f"Too few rows: {count:.0f} are usable and the model needs at least {needed}. "
             "Use more data or fewer terms."
         )
     if (copies := np.flatnonzero(np.abs(gram[-1, :-1]) > 1 - 1e-14)).size:
@@ -251,40 +256,49 @@ def _full_rank_columns(
             f"are uncorrelated with {names(endog)} or a combination of them{within}. "
             "Use other instruments."
         )
+    if groups is not None and not exog + endog:
+        raise ValueError(
+            f"No regressor varies{within}, so absorbing leaves nothing to estimate. Add one that "
+            "does, or make the factor a control with C() to see each group's quantile."
+        )
     if dropped:
         warn(note, DataWarning)
     return [0, *exog], instruments, endog, None if constant is None else every[constant].name
 
 
-def _varies(low: Array, high: Array) -> NDArray[np.bool_]:
-    return high / 2 - low / 2 > CONSTANT * np.maximum(np.abs(low), np.abs(high))
+def _is_rounding(change: float, column: Array) -> bool:
+    """Whether a column's values may differ by so much through rounding alone."""
+    size = np.abs(column).max()
+    if not CONSTANT * size < change < _SINGLE * size:
+        return bool(change <= CONSTANT * size)
+    is_whole = np.all(column == np.rint(column))
+    if size < 1e38 and np.all(column == column.astype(np.float32)):
+        return bool(size > 2**24 or not is_whole)
+    # Arithmetic on single-precision columns keeps their error. Whole numbers, as times, have none.
+    return bool(change < 1e-4 * np.ptp(column) and not is_whole)
 
 
 def _user_constant(every: list[Column], exog: list[int], low: Array, high: Array) -> int | None:
     """The first plain constant column, which is the intercept and nothing to warn about."""
-    varies = _varies(low, high)
     for j in exog:
         is_plain = every[j].factors == ((every[j].name, None),)
-        if is_plain and not varies[j] and low[j] != 0:
+        if is_plain and low[j] == high[j] != 0:
             return j
     return None
 
 
-def _deviations(
-    matrix: Array, low: Array, high: Array, weights: Array | None, groups: Groups
-) -> Array:
+def _deviations(matrix: Array, weights: Array | None, groups: Groups) -> Array:
     """Each column less its weighted mean in each group; exactly zero if it is constant in them."""
     codes = groups.codes
     share = np.ones(len(codes)) if weights is None else weights / weights.max()
     total = np.bincount(codes, share)
     member = np.empty(len(total), dtype=np.intp)  # one row of each group
     member[codes] = np.arange(len(codes))
-    size = np.maximum(np.abs(low), np.abs(high))
     deviations = np.zeros_like(matrix)
     for j, column in enumerate(matrix.T):
         # Subtracting a member's value is exact where subtracting a mean would leave rounding error.
         shifted = column - column[member][codes]
-        if np.abs(shifted).max() > CONSTANT * size[j]:
+        if not _is_rounding(np.abs(shifted).max(), column):
             means = np.bincount(codes, share * shifted) / total
             deviations[:, j] = shifted - means[codes]
     return deviations
@@ -293,7 +307,7 @@ def _deviations(
 def _correlations(matrix: Array, low: Array, high: Array, weights: Array | None) -> Array:
     """Weighted correlations of columns that lie between low and high; zero for constant ones."""
     size = np.maximum(np.abs(low), np.abs(high))
-    varies = _varies(low, high)
+    varies = low < high
     scale = varies / np.where(varies, size, 1.0)  # so that squares neither overflow nor vanish
     share = np.ones(len(matrix)) if weights is None else weights / weights.max()
     mean = (share / share.sum()) @ matrix

@@ -29,13 +29,21 @@ _MOST_CELLS_PER_ROW = 5  # in a panel's grid of units and periods; a sparser gri
 
 
 def from_formula(
-    formula: str, data: Any, weights: Any = None, clusters: Any = None, *, absorb: Any = None
+    formula: str,
+    data: Any,
+    weights: Any = None,
+    clusters: Any = None,
+    *,
+    absorb: Any = None,
+    weight_type: str | None = None,
 ) -> tuple[Design, Encoder]:
     """The design of a formula, and the encoder of new data."""
     table = columns.as_table(data)
     parsed = parse(formula, columns.names_in(table))
     check_size(len(table), 1 + sum(map(len, parsed.parts)))
-    sampling = read_sampling_columns(weights, clusters, absorb, [table], [("data", table)])
+    sampling = read_sampling_columns(
+        weights, clusters, absorb, weight_type, [table], [("data", table)]
+    )
     variables = callers_variables()
     factors = {text: Factor(text, code, table, variables) for text, code in parsed.is_code.items()}
 
@@ -134,8 +142,10 @@ def _false_exogeneity(formula: Formula, factors: Mapping[str, Factor]) -> str | 
             suspects |= (names - plain) or names
     moved = [term for term in formula.controls if reads(term) & suspects]
     removed = [term for term in formula.instruments if reads(term) & suspects]
-    # In [I(score > 0) ~ score] the user has no other instrument, and trusts that one.
+    # In [I(score > 0) ~ score] the user has no other instrument, and trusts that one. But in
+    # [log(d) ~ d] the instrument is the regressor itself, in other units.
     is_trusted = removed == formula.instruments and all(_is_plain(t, formula) for t in removed)
+    is_trusted &= all(re.search("[<>=]", "".join(term)) for term in formula.endogenous)
     if not moved and (not removed or is_trusted):
         return None
     instruments = [term for term in formula.instruments if term not in removed]

@@ -1,5 +1,6 @@
 """Read each observation's weight, clusters and group, and find the usable observations."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +14,9 @@ from ivqravg.inputs import columns
 from ivqravg.inputs.columns import Mask, Values, to_pandas
 
 Named = tuple[str, Any]  # a column with its name
+_TIME = re.compile(
+    r"date$|(?<![a-z])(date|year|yr|quarter|qtr|month|week|day|hour|time|period|t)(?![a-z])", re.I
+)
 
 
 class Groups(NamedTuple):
@@ -39,7 +43,8 @@ class SamplingColumns:
     clusters: Codes | None  # -1 if missing
     second_clusters: Codes | None
     groups: Groups | None
-    dates_are_unsorted: bool = False
+    dates: tuple[pd.Series, ...]  # whatever may tell the time
+    frequencies: bool  # whether a weight is a number of observations
 
     def usable_rows(self, variables: Sequence[Values]) -> Rows:
         """The rows that are complete, have weight, and are not alone in their group."""
@@ -59,7 +64,8 @@ class SamplingColumns:
         n_singletons = 0
         if self.groups is not None:  # a group's own intercept would fit its only row exactly
             codes = self.groups.codes[keep]
-            alone = np.bincount(codes)[codes] == 1
+            counts = self.weights[keep] if self.frequencies and self.weights is not None else None
+            alone = np.bincount(codes, counts)[codes] == 1
             keep[np.flatnonzero(keep)[alone]] = False
             n_singletons = int(alone.sum())
         return Rows(keep, int(missing.sum()), n_singletons)
@@ -73,7 +79,8 @@ class SamplingColumns:
         if self.groups is not None:
             codes, used = _renumber(self.groups.codes[keep])
             groups = Groups(self.groups.name, codes, self.groups.labels[np.flatnonzero(used)])
-        return SamplingColumns(weights, clusters, second_clusters, groups, self.dates_are_unsorted)
+        dates = tuple(column[keep] for column in self.dates if len(column) == len(keep))
+        return SamplingColumns(weights, clusters, second_clusters, groups, dates, self.frequencies)
 
 
 def _take_clusters(codes: Codes | None, keep: Mask) -> Codes | None:
@@ -92,7 +99,12 @@ def _renumber(codes: Codes) -> tuple[Codes, Mask]:
 
 
 def read_sampling_columns(
-    weights: Any, clusters: Any, absorb: Any, tables: Sequence[Any], variables: list[Named]
+    weights: Any,
+    clusters: Any,
+    absorb: Any,
+    weight_type: str | None,
+    tables: Sequence[Any],
+    variables: list[Named],
 ) -> SamplingColumns:
     """Read the arguments, which may name columns of ``tables``, and see that all rows line up."""
     n = len(variables[0][1])
@@ -105,15 +117,61 @@ def read_sampling_columns(
         _as_codes(cluster[0][1]) if cluster else None,
         _as_codes(cluster[1][1]) if len(cluster) == 2 else None,
         _as_groups(*group[0]) if group else None,
-        any(map(_has_unsorted_dates, tables)),
+        tuple(column for table in tables for column in _dates(table)),
+        weight_type == "frequency",
     )
 
 
-def _has_unsorted_dates(table: Any) -> bool:
-    index = getattr(table, "index", None)
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return False
-    return not (index.is_monotonic_increasing or index.is_monotonic_decreasing)
+def _dates(table: Any) -> list[pd.Series]:
+    """The columns and index levels that may tell the time, by their type or their name."""
+    table = table.to_frame() if isinstance(table, pd.Series) else table
+    if not isinstance(table, pd.DataFrame):
+        return []
+    levels = map(table.index.get_level_values, range(table.index.nlevels))
+    found = [pd.Series(level) for level in levels if _is_time(level.name, level.dtype)]
+    return found + [
+        table.iloc[:, j] for j, each in enumerate(table.dtypes.items()) if _is_time(*each)
+    ]
+
+
+def _is_time(name: Any, dtype: Any) -> bool:
+    return dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype) or bool(_TIME.search(str(name)))
+
+
+def time_order_problem(dates: Sequence[pd.Series]) -> str | None:
+    """Why the rows do not seem to be one series in the order of time, if they do not."""
+    readings = [(column.name, times) for column in dates for times in _as_times(column)]
+    ordered = [t for _, t in readings if t.is_monotonic_increasing or t.is_monotonic_decreasing]
+    if ordered and not pd.MultiIndex.from_arrays([t for _, t in readings]).has_duplicates:
+        return None  # such as years in order, with their months
+    for name, times in readings:
+        is_year = bool(re.search(r"(?<![a-z])(year|yr)(?![a-z])", str(name).lower()))
+        # A month or an hour may recur, and a column called t may be a treatment.
+        is_date = times.dtype.kind == "M" or "date" in str(name).lower()
+        if not (is_year or is_date or (times.nunique() > 60 and times.dtype.kind == "i")):
+            continue
+        where = "their index" if name is None else repr(name)
+        if times.is_unique:
+            return f"the dates in {where} are out of order. Sort the data first."
+        if not (ordered and is_year and times.value_counts().max() in (4, 12)):
+            return (
+                f"the dates in {where} repeat or are out of order. Sort a time series first. For "
+                "a panel, cluster by unit instead."
+            )
+    return None
+
+
+def _as_times(column: pd.Series) -> list[pd.Series]:
+    """Each way to read a column as times. Text may have the day or the month first."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if column.dtype.kind not in "iufM":
+        text = column.astype(str)
+        options = {"format": "mixed", "errors": "coerce", "utc": True}
+        ways = [pd.to_datetime(text, dayfirst=first, **options) for first in (False, True)]
+    else:
+        ways = [column.convert_dtypes()]
+    return [times.ffill().bfill() for times in ways if times.notna().mean() > 0.9]
 
 
 def _read(given: Any, role: str, tables: Sequence[Any]) -> list[Named]:
