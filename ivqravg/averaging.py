@@ -27,7 +27,7 @@ CANDIDATES = ("see", "see_below", "see_above", "2sls", "qr")  # of the plug-in a
 class Dominance(NamedTuple):
     """The sufficient condition of Cheng, Liao and Shi (2019) for never losing to IVQR.
 
-    With A the loss matrix times the variance saved, it holds if the trace of A is positive
+    With A the loss matrix times the variance reduction, it holds if the trace of A is positive
     and at least four times the largest eigenvalue.
     """
 
@@ -113,21 +113,16 @@ def _given_matrix(loss: Any, terms: tuple[str, ...]) -> Array:
 def gmm_average(problem: Problem, extra: str) -> Average:
     """b(w) = (1 - w) b_1 + w b_2, of the conservative and an aggressive estimate."""
     first, second = estimators.conservative(problem), estimators.aggressive(problem, extra)
-    gamma = estimators.jacobian(problem, second.instruments, density_for_weights(problem))
+    r = problem.sample.residuals(first.beta)
+    density = estimators.kernel_density(problem, r, problem.sample.design.z)
+    gamma = estimators.jacobian(problem, second.instruments, density.values)
     weighted, upsilon = second.factor @ gamma, loss_matrix(problem)
-    # Sigma_1 is built from blocks of Sigma_2's matrices, so the variance saved is never negative.
-    saved = gmm_variance(weighted[: first.instruments.count]) - gmm_variance(weighted)
-    a, delta = upsilon @ saved, np.sqrt(problem.n) * (second.beta - first.beta)
+    # Sigma_1 is built from blocks of Sigma_2's matrices, so the variance reduction is never negative.
+    reduction = gmm_variance(weighted[: first.instruments.count]) - gmm_variance(weighted)
+    a, delta = upsilon @ reduction, np.sqrt(problem.n) * (second.beta - first.beta)
     w = gmm_weight(a, delta, upsilon)
     components = {"ivqr": first.beta, f"agg_{extra}": second.beta}
     return Average.of(components, np.array([1 - w, w]), h=first.h, dominance=dominance(a))
-
-
-@estimator
-def density_for_weights(problem: Problem) -> Array:
-    """K(r/h_J)/h_J at the conservative estimate, from which both Jacobians are made."""
-    residuals = problem.sample.residuals(estimators.conservative(problem).beta)
-    return estimators.kernel_density(problem, residuals, problem.sample.design.z).values
 
 
 def gmm_variance(weighted: Array) -> Array:
@@ -139,7 +134,7 @@ def gmm_variance(weighted: Array) -> Array:
 def gmm_weight(a: Array, delta: Array, upsilon: Array) -> float:
     """w = tr A / (tr A + Delta' Upsilon Delta) (eq-avgqr-weight), of Cheng, Liao and Shi (2019).
 
-    A = Upsilon (Sigma_1 - Sigma_2) is the variance saved, and Delta = sqrt(n) (b_2 - b_1). With
+    A = Upsilon (Sigma_1 - Sigma_2) is the variance reduction, and Delta = sqrt(n) (b_2 - b_1). With
     the true bias for Delta, this w* minimises the risk (eq-avgqr-risk),
     R(w) = tr(Upsilon Sigma_2) + (1 - w)^2 tr A + w^2 Delta' Upsilon Delta.
     """
@@ -243,7 +238,7 @@ def plugin_average(problem: Problem) -> Average:
 
 def pilot_estimate(problem: Problem) -> Root:
     """Lightly smoothed IVQR, whose bias vanishes faster than its standard error."""
-    first = estimators.first_step(problem)
+    first = estimators.root_at(problem, problem.options.given_bandwidth or "smallest")
     if problem.options.given_bandwidth:
         return first
     # The polynomial's bias is of order h^4. The ramp's is of order h^2, so its h shrinks faster.

@@ -222,13 +222,24 @@ def _silverman_scale(values: Array, weights: Array) -> float:
 
 def local_scale(residuals: Array, tau: float, weights: Array, n: float) -> float:
     """The sigma of the normal whose density at its tau-quantile matches the residuals'."""
-    z = ndtri(tau)
-    hall_sheather = (1.96**2 * 1.5 * normal_density(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
-    levels = np.clip(tau + hall_sheather * _WIDENING, tau / 10, 1 - (1 - tau) / 10)
+    levels = _hall_sheather_levels(tau, n)
     scales = np.diff(quantile(residuals, levels, weights)) / np.diff(ndtri(levels))
     overall = robust_scale(residuals, weights)
     usable = scales[scales > 1e-3 * overall]
     return float(usable[0]) if usable.size else overall
+
+
+def _hall_sheather_levels(tau: float, n: float) -> Array:
+    """tau less and plus Hall and Sheather's (1988) step, then two and four such steps."""
+    z = ndtri(tau)
+    step = (1.96**2 * 1.5 * normal_density(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
+    return np.clip(tau + step * _WIDENING, tau / 10, 1 - (1 - tau) / 10)
+
+
+def score_bandwidth(residuals: Array, tau: float, weights: Array, n: float) -> float:
+    """A quarter of the distance between the residuals' quantiles at the first two such levels."""
+    low, high = ndtri(_hall_sheather_levels(tau, n)[0])
+    return float(local_scale(residuals, tau, weights, n) * (high - low) / 4)
 
 
 def bofinger_step(tau: float, n: float) -> float:

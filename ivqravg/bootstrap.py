@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ivqravg import estimators
 from ivqravg.arguments import Array, Codes
-from ivqravg.errors import ConvergenceError, DataWarning, IdentificationError, progress_bar, warn
+from ivqravg.errors import ConvergenceError, Diagnostic, IdentificationError, Severity, progress_bar
 from ivqravg.estimators import GMM, SMOOTHERS, Root
 from ivqravg.fixed_effects import fixed_effects
 from ivqravg.numerics.moments import BatchedMoments, preprocessed, weighted_products
@@ -35,7 +35,10 @@ Refit = Callable[[Resamples], Array]
 
 
 def second_moments(
-    problem: Problem, refit: Refit, summarise: Callable[[Array], Array]
+    problem: Problem,
+    refit: Refit,
+    summarise: Callable[[Array], Array],
+    transform: Array | None = None,
 ) -> tuple[Array, int]:
     """Summarise the draws as a covariance or a risk matrix, and count the redrawn resamples."""
     redrawn = []
@@ -45,7 +48,7 @@ def second_moments(
         redrawn.append(count)
         return summarise(values)
 
-    return problem.sampling.combine(one_way), sum(redrawn)
+    return problem.sampling.combine(one_way, transform), sum(redrawn)
 
 
 def draws(problem: Problem, sampling: Sampling, refit: Refit) -> tuple[Array, int]:
@@ -75,7 +78,9 @@ def draws(problem: Problem, sampling: Sampling, refit: Refit) -> tuple[Array, in
             "Check the instruments with first_stage(), or try a tau nearer 0.5."
         )
     if not solved.all():
-        warn(f"{np.sum(~solved)} of {n_draws} bootstrap draws had no solution.", DataWarning)
+        message = "At tau=? some bootstrap draws had no solution, and are left out."
+        detail = f"{np.sum(~solved)} of {n_draws}"
+        problem.diagnostics.append(Diagnostic(Severity.ALL_ERRORS, message, problem.tau, detail))
     return result[solved], redrawn
 
 
@@ -198,8 +203,8 @@ def refit_both_steps(problem: Problem, slopes_of: Callable[[Problem], Array]) ->
     ``slopes_of`` gives a problem's estimate in the user's units. None means that there is no need.
     """
     sample = problem.sample
-    if not (problem.least_bandwidth and problem.sampling.of_resample(sample.weights)):
-        return None
+    if not problem.least_bandwidth or problem.df_factor(problem.sampling) > 1:
+        return None  # or else resamples would break up groups
 
     def refit(resamples: Resamples) -> Array:
         betas = np.full((len(resamples.weights), sample.x.shape[1]), np.nan)

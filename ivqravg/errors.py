@@ -53,20 +53,35 @@ class Severity(IntEnum):
 
 
 class Diagnostic(NamedTuple):
-    """A reason not to trust a number."""
+    """A reason not to trust a number. If it is about one quantile, ``tau=?`` marks the place."""
 
     severity: Severity
     message: str
+    tau: float | None = None
+    detail: str = ""  # what differs between quantiles
     category: type[IVQRWarning] = DataWarning
 
 
-def by_severity(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
-    return sorted(dict.fromkeys(diagnostics), key=lambda diagnostic: diagnostic.severity)
+def merged(diagnostics: Iterable[Diagnostic]) -> dict[str, type[IVQRWarning]]:
+    """One message of each kind, naming its quantiles. The most severe comes first."""
+    kinds: dict[str, dict[float | None, Diagnostic]] = {}
+    for each in sorted(diagnostics, key=lambda diagnostic: diagnostic.severity):
+        kinds.setdefault(kind_of(each.message), {}).setdefault(each.tau, each)
+    messages = {}
+    for kind in kinds.values():
+        first, *_ = found = [each for _, each in sorted(kind.items())]
+        places = [f"{each.tau or 0:g}" for each in found]
+        if len({each.detail for each in found}) > 1 and len(found) <= 5:
+            places = [f"{each.tau:g} ({each.detail})" for each in found]
+        elif first.detail and all(each.detail == first.detail for each in found):
+            places[-1] += f" ({first.detail})"
+        messages[first.message.replace("tau=?", f"tau={', '.join(places)}", 1)] = first.category
+    return messages
 
 
 def report(diagnostics: Iterable[Diagnostic]) -> None:
-    for diagnostic in by_severity(diagnostics):
-        warn(diagnostic.message, diagnostic.category)
+    for message, category in merged(diagnostics).items():
+        warn(message, category)
 
 
 def kind_of(message: str) -> str:

@@ -301,6 +301,14 @@ def root_near(problem: Problem, tau: float, start: Estimate, h: float) -> Root |
     return root if root.h < np.inf else None
 
 
+def best_start(problem: Problem) -> Estimate:
+    """The root at the smallest bandwidth, or 2SLS if the equations have none."""
+    try:
+        return root_at(problem, "smallest")
+    except ConvergenceError:
+        return two_sls(problem)
+
+
 def widen(problem: Problem, root: Root, h: float) -> Root:
     """Move a root to the larger bandwidth ``h``, or as near to it as can be solved."""
     return root if h <= root.h else root_near(problem, problem.tau, root, h) or root
@@ -358,9 +366,12 @@ class GMM(Root):
     j_stat: float  # n times the minimum of the criterion
 
 
+@estimator
 def first_step(problem: Problem) -> Root:
     """The root of the smoothed estimating equations, by default at the smallest bandwidth."""
-    return root_at(problem, problem.options.given_bandwidth or "smallest")
+    root = root_at(problem, problem.options.given_bandwidth or "smallest")
+    # With nothing endogenous, IVQR is quantile regression, which can be solved exactly.
+    return root if problem.sample.design.endog else Root(qr(problem).beta, root.h)
 
 
 @estimator

@@ -20,10 +20,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ivqravg.arguments import Array, Codes
-from ivqravg.bandwidths import Density, bofinger_step
+from ivqravg.bandwidths import Density, bofinger_step, score_bandwidth
 from ivqravg.errors import Diagnostic, Severity
 from ivqravg.inputs.design import Design
-from ivqravg.numerics.arrays import bread, robust_scale, times
+from ivqravg.numerics.arrays import bread, cross, quantile, robust_scale, times
 from ivqravg.numerics.whitening import Sample, orthonormal, whiten
 from ivqravg.sampling import FEW, Sampling
 
@@ -53,6 +53,13 @@ class NoFixedEffects:
         self, sample: Sample, sampling: Sampling, tau: float, smoother: str, instrumented: bool
     ) -> tuple[Sample, "NoFixedEffects"]:
         return sample, self
+
+    def equations(
+        self, y: Array, x: Array, z: Array, slopes: Array, sampling: Sampling, tau: float
+    ) -> tuple["LogisticEquations", Array]:
+        net = y - x @ slopes
+        h = score_bandwidth(net, tau, sampling.weights, sampling.n)
+        return LogisticEquations(y, x, z, sampling, tau, h), quantile(net, [tau], sampling.weights)
 
     def quantile_sampling(self, sampling: Sampling) -> Sampling:
         return sampling
@@ -100,7 +107,7 @@ class FixedEffects(NoFixedEffects):
 
     def whiten(self, design: Design, weights: Array) -> Sample:
         """The within transformation, which is all that 2SLS needs."""
-        y = self._demeaned(design.y, weights)
+        y = self._demeaned(design.y[:, None], weights)[:, 0]
         x, z = self._demeaned_columns(design.x, design.z, len(design.exog), weights)
         sample = whiten(replace(design, y=y, x=x, z=z), weights)
         return replace(sample, design=design, transform=sample.transform[1:], origin=0.0)
@@ -118,7 +125,9 @@ class FixedEffects(NoFixedEffects):
         x, transform = orthonormal(x, sample.weights)
         z = orthonormal(z, sample.weights)[0] if sample.design.endog else x
 
-        h = _LOGISTIC_EQUIVALENT[smoother] * float(np.median(equations.h))
+        h = _LOGISTIC_EQUIVALENT[smoother] * float(
+            np.median(_group_means(np.c_[equations.h], self.groups, sample.weights))
+        )
         start = Start(np.linalg.solve(transform, np.append(0, fit.slopes)), h)
         effects = replace(self, start=start if solved else None)
         # Each intercept pulls one observation onto the fit. Unless many others lie near, those
@@ -129,6 +138,28 @@ class FixedEffects(NoFixedEffects):
             errors = tau - (1 - fit.tanh) / 2
             effects = replace(effects, least_bandwidth=h, kernel=kernel, errors=errors)
         return replace(sample, y=y, x=x, z=z, transform=sample.transform @ transform), effects
+
+    def equations(
+        self, y: Array, x: Array, z: Array, slopes: Array, sampling: Sampling, tau: float
+    ) -> tuple["LogisticEquations", Array]:
+        """Smoothed equations to solve from ``slopes``, and a guess at their intercepts.
+
+        In each group h is about scale / (2 sqrt(T)).
+        """
+        groups, weights, net = self.groups, sampling.weights, y - x @ slopes
+        mass = np.bincount(groups, weights)
+        lengths = mass**2 / np.bincount(groups, weights * sampling.unit_weights)
+        centre = weights @ net  # in every group, since the columns have lost their means
+        # A group's own scale, from clipped residuals, and shrunk towards the common one.
+        common = robust_scale(net, weights)
+        sizes = np.minimum(np.abs(net - centre), 3 * common)
+        own = 1.25 * np.bincount(groups, weights * sizes) / mass
+        scales = (lengths * own + 2 * common) / (lengths + 1)
+        # A few long groups need a floor, to keep enough observations near the fit in all.
+        h = scales * np.maximum(0.5 / np.sqrt(lengths), 0.25 * sampling.n**-0.2)
+        return GroupEquations(y, x, z, sampling, tau, h[groups], groups), centre + ndtri(
+            tau
+        ) * scales
 
     def quantile_sampling(self, sampling: Sampling) -> Sampling:
         """A group shares its intercept, so cluster by group, unless the groups are few and long."""
@@ -163,12 +194,11 @@ class FixedEffects(NoFixedEffects):
         return times(sample.x_hat, matrix.T) * self.errors[:, None]
 
     def df_factor(self, sampling: Sampling) -> float:
-        """n / (n - N), since fitting N means shrinks least-squares residuals.
+        """n / (n - N), since fitting N intercepts shrinks the residuals.
 
-        A cluster's total is not shrunk, so with clusters there is nothing to correct.
+        A cluster's total is not shrunk by a group that lies within it, so such groups do not count.
         """
-        count = sampling.n_observations
-        return 1.0 if sampling.n_clusters else count / (count - self.n_groups)
+        return sampling.n_observations / (sampling.n_observations - sampling.n_split(self.groups))
 
     def intercepts(self, sample: Sample, beta: Array) -> pd.Series:
         """Each group's intercept, in the user's units, for the estimate ``beta``."""
@@ -206,17 +236,15 @@ class FixedEffects(NoFixedEffects):
             yield Diagnostic(
                 Severity.ESTIMATE,
                 f"A short panel: {self.name!r} has {self.n_groups:,} groups of {length:.1f} "
-                f"observations on average, which is too few for tau={tau:g}. If effects differ "
+                "observations on average, which is too few for tau=?. If effects differ "
                 "across quantiles, the estimate is biased and its interval may miss. Quantiles "
                 "near the median, and coarser factors, suffer less.",
+                tau,
             )
 
     def _demeaned(self, values: Array, weights: Array) -> Array:
-        totals = np.bincount(self.groups, weights)
-        deviations = np.array(values, order="F")
-        for column in np.atleast_2d(deviations.T):
-            column -= (np.bincount(self.groups, weights * column) / totals).take(self.groups)
-        return deviations
+        means = _group_means(values, self.groups, weights)
+        return values - means.T.take(self.groups, axis=1).T
 
     def _demeaned_columns(self, x: Array, z: Array, k: int, weights: Array) -> tuple[Array, Array]:
         """Demean all but the constant. The k controls are in both matrices, and are done once."""
@@ -226,27 +254,16 @@ class FixedEffects(NoFixedEffects):
 
     def _preliminary_fit(
         self, sample: Sample, sampling: Sampling, tau: float
-    ) -> tuple["GroupEquations", "GroupFit", bool]:
-        """Solve from the within 2SLS estimate, with h about scale / (2 sqrt(T)) in each group."""
-        groups, weights, x, z = self.groups, sample.weights, sample.x[:, 1:], sample.x_hat[:, 1:]
-        mass = np.bincount(groups, weights)
-        lengths = mass**2 / np.bincount(groups, weights * sampling.unit_weights)
+    ) -> tuple["LogisticEquations", "LogisticFit", bool]:
+        """Solve the equations from the within 2SLS estimate."""
+        x, z = sample.x[:, 1:], sample.x_hat[:, 1:]
         slopes: Array = (sample.iv_inverse @ sample.mean(sample.x_hat, sample.y))[1:]
-        tolerance = 0.01 / np.sqrt(sampling.n)
         for _ in range(10):
-            net = sample.y - x @ slopes
-            centre = weights @ net  # in every group, since the columns have lost their means
-            # A group's own scale, from clipped residuals, and shrunk towards the common one.
-            common = robust_scale(net, weights)
-            sizes = np.minimum(np.abs(net - centre), 3 * common)
-            own = 1.25 * np.bincount(groups, weights * sizes) / mass
-            scales = (lengths * own + 2 * common) / (lengths + 1)
-            # A few long groups need a floor, to keep enough observations near the fit in all.
-            h = scales * np.maximum(0.5 / np.sqrt(lengths), 0.25 * sampling.n**-0.2)
-            equations = GroupEquations(sample.y, x, z, weights, groups, tau, h, tolerance)
-            fit, solved = equations.solve_by_continuation(slopes, centre + ndtri(tau) * scales)
+            equations, guess = self.equations(sample.y, x, z, slopes, sampling, tau)
+            fit, solved = equations.solve_by_continuation(slopes, guess)
+            scale = robust_scale(sample.y - x @ slopes, sample.weights)
             # Outliers can throw 2SLS far out, and then its residuals overstate the scales.
-            if np.linalg.norm(fit.slopes - slopes) < common / 2:
+            if np.linalg.norm(fit.slopes - slopes) < scale / 2:
                 break
             slopes = fit.slopes
         return equations, fit, solved
@@ -269,8 +286,8 @@ def is_too_short(n_groups: float, length: float, tau: float) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class GroupFit:
-    """Slopes, and the intercepts that solve each group's equation given them."""
+class LogisticFit:
+    """Slopes and intercepts, and the equations there."""
 
     slopes: Array
     intercepts: Array
@@ -279,42 +296,92 @@ class GroupFit:
 
 
 @dataclass(frozen=True, eq=False)
-class GroupEquations:
-    """mean(z [G((a + x'b - y) / h) - tau]) = 0, and the same sum without z within each group.
-
-    G is the logistic function. It is monotone, so each group's equation has one root.
-    """
+class LogisticEquations:
+    """mean(z [G((a + x'b - y) / h) - tau]) = 0 for a fixed a, where G is the logistic function."""
 
     y: Array
-    x: Array  # without the constant
-    z: Array  # whitened, with mean zero
-    weights: Array
-    groups: Codes
+    x: Array
+    z: Array
+    sampling: Sampling
     tau: float
-    h: Array  # of each group
-    tolerance: float  # for the moments
+    h: Array | float  # of each observation
 
-    @cached_property
-    def _steepness(self) -> Array:
-        return (0.5 / self.h)[self.groups]
+    @property
+    def tolerance(self) -> float:
+        """For the moments: a small part of their standard error."""
+        return 0.01 / self.sampling.n**0.5
+
+    def kernel(self, fit: LogisticFit) -> Array:
+        """G'/h for each observation, an estimate of the density at zero."""
+        return (1 + _FLAT - fit.tanh**2) / (4 * self.h)
+
+    def within(self, columns: Array, weights: Array) -> tuple[Array, Array]:
+        """The columns less their weighted means in any groups, and those means."""
+        return columns, np.zeros((1, columns.shape[1]))
+
+    def at(self, slopes: Array, intercepts: Array) -> LogisticFit:
+        tanh = _tanh((self.y - self.x @ slopes - intercepts) / (2 * self.h))
+        errors = self.sampling.weights * (self.tau - (1 - tanh) / 2)
+        return LogisticFit(slopes, intercepts, tanh, errors @ self.z)
+
+    def solve(self, slopes: Array, guess: Array) -> LogisticFit | None:
+        """Newton's method for the slopes: each step is a weighted IV regression."""
+        fit = self.at(slopes, guess)
+        for _ in range(30):
+            size = np.linalg.norm(fit.moments)
+            if size <= self.tolerance:
+                return fit
+            near = self.sampling.weights * self.kernel(fit)
+            x, means = self.within(self.x, near)
+            step = np.linalg.lstsq(cross(self.z, x, near), fit.moments)[0]
+            for length in 0.5 ** np.arange(8):
+                # Moving the intercepts against the slopes keeps each group's equation solved.
+                trial = self.at(fit.slopes + length * step, fit.intercepts - length * means @ step)
+                if np.linalg.norm(trial.moments) < 0.999 * size:
+                    break
+            else:
+                return None
+            fit = trial
+        return None
+
+    def solve_by_continuation(self, slopes: Array, guess: Array) -> tuple[LogisticFit, bool]:
+        """Solve at once, or by way of larger bandwidths. If all fails, keep the last slopes."""
+        if fit := self.solve(slopes, guess):
+            return fit, True
+        for multiple in (16, 8, 4, 2, 1):
+            if fit := replace(self, h=multiple * self.h).solve(slopes, guess):
+                slopes, guess = fit.slopes, fit.intercepts
+        return fit or self.at(slopes, guess), fit is not None
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEquations(LogisticEquations):
+    """The same with an intercept for each group, in which the sum without z is zero too.
+
+    G is monotone, so each group's equation has one root. x and z have no constant.
+    """
+
+    groups: Codes
 
     @cached_property
     def _mass(self) -> Array:
-        return np.asarray(np.bincount(self.groups, self.weights), dtype=float)
+        return np.asarray(np.bincount(self.groups, self.sampling.weights), dtype=float)
 
-    def kernel(self, fit: GroupFit) -> Array:
-        """G'/h for each observation, an estimate of the density at zero."""
-        return (1 + _FLAT - fit.tanh**2) * self._steepness / 2
+    def within(self, columns: Array, weights: Array) -> tuple[Array, Array]:
+        means = _group_means(columns, self.groups, weights)
+        return columns - means.take(self.groups, axis=0), means
 
-    def at(self, slopes: Array, guess: Array) -> GroupFit:
+    def at(self, slopes: Array, intercepts: Array) -> LogisticFit:
         """Find all the groups' intercepts at once, by Newton's method in units of 2h."""
-        count, groups, weights = len(guess), self.groups, self.weights
-        net, found = (self.y - self.x @ slopes) * self._steepness, guess / (2 * self.h)
+        count, groups, weights = len(intercepts), self.groups, self.sampling.weights
+        units = np.empty(count)
+        units[groups] = 2 * self.h
+        net, found = (self.y - self.x @ slopes) / (2 * self.h), intercepts / units
         radius, previous = np.ones(count), np.zeros(count)
         tanh, is_open = np.empty(len(net)), np.ones(count, dtype=bool)
         rows: slice | Codes = slice(None)
         for _ in range(200):
-            tanh[rows] = values = np.tanh(net - found.take(groups))
+            tanh[rows] = values = _tanh(net - found.take(groups))
             weighted = weights * values
             gap = np.bincount(groups, weighted, count) / self._mass - (1 - 2 * self.tau)
             is_open &= np.abs(gap) > 2 * self.tolerance
@@ -331,35 +398,15 @@ class GroupEquations:
                 kept = np.flatnonzero(is_open[groups])  # most groups are solved, so leave them out
                 rows = kept if isinstance(rows, slice) else rows[kept]
                 net, groups, weights = net[kept], groups[kept], weights[kept]
-        return GroupFit(slopes, 2 * self.h * found, tanh, (self.weights * tanh) @ self.z / 2)
+        return LogisticFit(slopes, units * found, tanh, (self.sampling.weights * tanh) @ self.z / 2)
 
-    def solve(self, slopes: Array, guess: Array) -> GroupFit | None:
-        """Newton's method for the slopes: each step is an IV regression within groups."""
-        fit = self.at(slopes, guess)
-        for _ in range(30):
-            size = np.linalg.norm(fit.moments)
-            if size <= self.tolerance:
-                return fit
-            near = self.weights * self.kernel(fit)
-            totals = np.column_stack([np.bincount(self.groups, near * c) for c in self.x.T])
-            means = totals / np.bincount(self.groups, near)[:, None]
-            jacobian = (self.z.T * near) @ (self.x - means.take(self.groups, axis=0))
-            step = np.linalg.lstsq(jacobian, fit.moments)[0]
-            for length in 0.5 ** np.arange(8):
-                # Moving the intercepts against the slopes keeps each group's equation solved.
-                trial = self.at(fit.slopes + length * step, fit.intercepts - length * means @ step)
-                if np.linalg.norm(trial.moments) < 0.999 * size:
-                    break
-            else:
-                return None
-            fit = trial
-        return None
 
-    def solve_by_continuation(self, slopes: Array, guess: Array) -> tuple[GroupFit, bool]:
-        """Solve at once, or by way of larger bandwidths. If all fails, keep the last slopes."""
-        if fit := self.solve(slopes, guess):
-            return fit, True
-        for multiple in (16, 8, 4, 2, 1):
-            if fit := replace(self, h=multiple * self.h).solve(slopes, guess):
-                slopes, guess = fit.slopes, fit.intercepts
-        return fit or self.at(slopes, guess), fit is not None
+def _tanh(values: Array) -> Array:
+    """np.tanh, which on many processors takes twice as long."""
+    return 1 - 2 / (1 + np.exp(2 * values.clip(-20, 20)))
+
+
+def _group_means(columns: Array, groups: Codes, weights: Array) -> Array:
+    mass = np.bincount(groups, weights)
+    totals = [np.bincount(groups, weights * column) for column in columns.T]
+    return (np.reshape(totals, (-1, len(mass))) / mass).T

@@ -5,7 +5,7 @@ For an estimate from the moments mean(g) that term is -(G'WG)^-1 G'W g, where G 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,19 +35,15 @@ class Influence:
     def values(self, rows: slice = slice(None)) -> Array:
         return times(self.z[rows], self.matrix.T) * self.error[rows, None]
 
-    def covariance(self, problem: Problem, *, inverted: int = 0) -> Array:
+    def covariance(self, problem: Problem, **details: Any) -> Array:
         """The sandwich (eq-plugin-variance): the covariance of the mean influence."""
-        expected = None
-        if self.error_variance is not None:
-            scaled = np.sqrt(self.error_variance) * self.matrix.T
-            expected = lambda rows: times(self.z[rows], scaled)  # noqa: E731
-        covariance = problem.covariance(self.values, inverted=inverted, expected=expected)
-        if self.inexact:
-            # The sandwich describes the point at which the mean influence is zero. The minimum
-            # of a rough criterion misses that point, and by more when instruments are many.
-            miss = self.matrix @ problem.sample.mean(self.z, self.error)
-            covariance += np.outer(miss, miss)
-        return covariance
+
+        def expected() -> Array:
+            gram = problem.sample.mean_outer(self.z, self.z, problem.sampling.unit_weights)
+            return np.multiply(self.error_variance or 0, self.matrix @ gram @ self.matrix.T)
+
+        known = expected if self.error_variance else None
+        return problem.covariance(self.values, if_independent=known, **details)
 
 
 @shared
@@ -85,8 +81,7 @@ def of_two_sls(problem: Problem, density: Density | None = None) -> Influence:
     residuals = sample.residuals(estimate.beta)
     density = density or density_at(problem, estimate, problem.options.jacobian, True)
     values = times(sample.x_hat, sample.iv_inverse.T)
-    correction = np.sqrt(problem.effects.df_factor(problem.sampling))
-    values *= (residuals - sample.weights @ residuals)[:, None] * correction
+    values *= (residuals - sample.weights @ residuals)[:, None]
     near = sample.mean(sample.x, density.values)
     values[:, 0] = (problem.tau - sample.below(residuals) - values[:, 1:] @ near[1:]) / near[0]
     return Influence.of_values(values, density.h)

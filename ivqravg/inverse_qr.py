@@ -47,14 +47,14 @@ class Profile:
 
     problem: Problem
     start: Array
-    advance: Callable[[int], object]  # a progress bar
+    advance: Callable[[int], object] = int  # a progress bar
     tried: dict[float, _Trial] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if (count := len(self.problem.sample.design.endog)) != 1:
             raise ValueError(
-                f"inverse_qr and robust_conf_set() need exactly one endogenous regressor, and "
-                f"this model has {count}. Use method='ivqr'."
+                f"inverse_qr and statistic='wald' need exactly one endogenous regressor, and "
+                f"this model has {count}. Use method='ivqr', or statistic='clr'."
             )
 
     def __call__(self, slope: float) -> float:
@@ -136,12 +136,6 @@ class Profile:
             return minima[1]
         return minima[0] if minima else None
 
-    def other_solutions(self, best: float) -> list[float]:
-        """The minima and ties that are far from the best slope, and fit about as well."""
-        minima = [slope for slope in self.minima() if self.excess(slope, best) <= _CLEARLY]
-        ties = [slope for slope in self.tried if self.excess(slope, best) <= 1e-6]
-        return [slope for slope in minima + ties if abs(slope - best) > _NEAR * self.unit]
-
     def accepted(self, critical: float) -> list[tuple[float, float]]:
         """The intervals of slopes that the test does not reject."""
         best = self.best()
@@ -160,22 +154,8 @@ class Profile:
         return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Inverse(Estimate):
-    j_stat: float  # the Wald statistic at the estimate
-    other_solutions: list[float]  # distant slopes that fit about as well
-
-
-def pilot(problem: Problem) -> Estimate:
-    """Where a grid search should start: it must work even if the equations have no root."""
-    try:
-        return estimators.root_at(problem, "smallest")
-    except ConvergenceError:
-        return estimators.two_sls(problem)
-
-
 @estimator
-def estimate(problem: Problem) -> Inverse:
+def estimate(problem: Problem) -> Estimate:
     """Minimise c(a)' V(a)^-1 c(a) over the slope a, on a grid.
 
     Here c(a) is the instruments' coefficient in the quantile regression of y - a d, and V(a) is
@@ -187,7 +167,7 @@ def estimate(problem: Problem) -> Inverse:
     Chernozhukov and Hansen (2006, 2008); chapter 3 of the book.
     """
     with progress_bar(None, "grid points", problem.options.progress) as advance:
-        profile = Profile(problem, pilot(problem).beta, advance)
+        profile = Profile(problem, estimators.best_start(problem).beta, advance)
         slope = profile.best()
     if slope is None:
         raise ConvergenceError(
@@ -195,11 +175,7 @@ def estimate(problem: Problem) -> Inverse:
             "the slope grows, so it has no minimum. The instruments may be weak at this "
             "quantile. See robust_conf_set()."
         )
-    return Inverse(
-        profile.tried[slope].beta,
-        j_stat=profile(slope),
-        other_solutions=profile.other_solutions(slope),
-    )
+    return Estimate(profile.tried[slope].beta)
 
 
 def influence(problem: Problem) -> Influence:

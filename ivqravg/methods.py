@@ -45,10 +45,14 @@ class Method:
         problem = self.transform(problem)
         return problem.sample.original(self.estimate(problem).beta)
 
-    @property
-    def reported(self) -> "Method":
+    def reported(self, problem: Problem) -> "Method":
         """The method whose standard errors and intervals this one reports."""
-        return METHODS[self.inference_of] if self.inference_of else self
+        name = self.inference_of or self.name
+        return METHODS["qr" if name == "ivqr" and not problem.sample.design.endog else name]
+
+    @property
+    def is_ivqr(self) -> bool:
+        return self.uses_instruments and self.fits_a_quantile
 
 
 def _aggressive(extra: str, look: tuple[str, str, str]) -> Method:

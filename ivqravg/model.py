@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
-from ivqravg import estimators, inverse_qr
+from ivqravg import estimators
 from ivqravg.arguments import (
     COV_TYPE,
     JACOBIAN,
@@ -19,6 +18,7 @@ from ivqravg.arguments import (
     SEED,
     SMOOTHER,
     Options,
+    as_list,
     check_choice,
     check_level,
     check_tau,
@@ -28,16 +28,14 @@ from ivqravg.averaging import loss_matrix
 from ivqravg.errors import (
     ConvergenceError,
     Diagnostic,
-    Severity,
-    by_severity,
-    kind_of,
+    merged,
     progress_bar,
     report,
 )
 from ivqravg.fixed_effects import fixed_effects
 from ivqravg.inference import diagnostics, sensitivity
 from ivqravg.inference.covariance import Inference, infer
-from ivqravg.inference.hypotheses import FirstStage
+from ivqravg.inference.hypotheses import first_stage_at
 from ivqravg.inference.process import QuantileProcess
 from ivqravg.inputs.coding import Encoder
 from ivqravg.inputs.design import Design, from_arrays
@@ -45,23 +43,10 @@ from ivqravg.inputs.formula import from_formula
 from ivqravg.methods import METHODS, Method, method_named, method_names
 from ivqravg.numerics.whitening import check_ranges
 from ivqravg.problem import Problem
-from ivqravg.results.intervals import ConfidenceSet, Sensitivity
-from ivqravg.results.process import Process
+from ivqravg.results.intervals import Sensitivity, confidence_set
+from ivqravg.results.process import ByQuantile, Process
 from ivqravg.results.result import Result, assemble
 from ivqravg.sampling import andrews_lags, sampling_design
-
-
-class _Fit(NamedTuple):
-    result: Result
-    inference: Inference
-    diagnostics: list[Diagnostic]
-
-
-class _Checks(NamedTuple):
-    """What every fit under one sampling design shares, whatever its method and quantile."""
-
-    first_stage: FirstStage
-    diagnostics: list[Diagnostic]
 
 
 class IVQR:
@@ -164,7 +149,7 @@ class IVQR:
         check_ranges(design)
         self._sampling, self._effects = sampling_design(design, weight_type), fixed_effects(design)
         self.sample = self._effects.whiten(design, self._sampling.weights)
-        self._checked: dict[tuple[int, int], _Checks] = {}
+        self._checked: dict[tuple[int, int], diagnostics.Checks] = {}
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -236,9 +221,9 @@ class IVQR:
         options = Options(
             bandwidth, smoother, jacobian, loss, n_bootstrap, seed, cov_type, progress, lags
         )
-        fit = self._fit(self.problem(tau, options), self._method(method))
-        report(fit.diagnostics)
-        return fit.result
+        result, _ = self._fit(self.problem(tau, options), self._method(method))
+        report(result._findings.diagnostics)
+        return result
 
     def fit_process(
         self,
@@ -260,25 +245,27 @@ class IVQR:
         **options
             The keyword options of ``fit``.
         """
-        quantiles, checked, chosen = check_taus(taus), Options.of(**options), self._method(method)
+        given = as_list(taus)
+        quantiles, checked, chosen = check_taus(given), Options.of(**options), self._method(method)
         check_choice("errors", errors, ("raise", "skip"))
-        fits, skipped, found = {}, {}, []
+        results, inferences, skipped = ByQuantile(), [], {}
         with progress_bar(len(quantiles), "quantiles", checked.progress) as advance:
             for tau in quantiles:
                 try:
-                    fits[tau] = self._fit(self.problem(tau, checked), chosen)
-                    found += fits[tau].diagnostics
+                    results[tau], inference = self._fit(self.problem(tau, checked), chosen)
+                    inferences.append(inference)
                 except ConvergenceError as error:
                     if errors == "raise":
                         raise
                     skipped[tau] = f"Skipped tau={tau:g}. {error}"
-                    found.append(Diagnostic(Severity.MODEL, skipped[tau]))
                 advance(1)
-        if not fits:
-            raise ConvergenceError(f"No quantile could be fitted. {found[0].message}")
-        report(found)
-        joint = QuantileProcess([fit.inference for fit in fits.values()])
-        return Process({tau: fit.result for tau, fit in fits.items()}, joint, skipped)
+        if not results:
+            raise ConvergenceError(f"No quantile could be fitted. {skipped[quantiles[0]]}")
+        process = Process(
+            results, QuantileProcess(inferences), skipped, set(map(float, given)) != set(quantiles)
+        )
+        report(process._diagnostics)
+        return process
 
     def compare(
         self, tau: float = 0.5, methods: Iterable[str] | None = None, **options: Any
@@ -295,15 +282,18 @@ class IVQR:
             The keyword options of ``fit``.
         """
         problem = self.problem(tau, Options.of(**options))
-        columns, found = {}, []
+        columns, found = {}, list[Diagnostic]()
         for name in method_names(methods):
             method = self._method(name)
             columns[name] = method.params(problem)
-            found += self._diagnose(method.transform(problem), method)
+            own = method.transform(problem)
+            found += self._checks(own).of_estimate(own, method)
         report(found)
         return pd.DataFrame(columns, list(self.terms))
 
-    def first_stage(self, *, cov_type: str = COV_TYPE, lags: int | None = None) -> pd.DataFrame:
+    def first_stage(
+        self, *, tau: float | None = None, cov_type: str = COV_TYPE, lags: int | None = None
+    ) -> pd.DataFrame:
         """Return the instruments' strength, with a row for each endogenous regressor.
 
         ``partial_r2`` and the robust ``f_stat`` describe that regressor's first stage. Two
@@ -312,17 +302,29 @@ class IVQR:
 
         Parameters
         ----------
+        tau : float, optional
+            Weight each observation by its density at this quantile of the ``ivqr`` fit, as the
+            Jacobian does (Alejo, Galvao and Montes-Rojas 2023). The limit for a warning is lower.
         cov_type, lags
             ``"robust"``, or ``"hac"`` and its lags, as for ``fit``.
         """
         if not self._design.endog:
             raise ValueError("The model has no endogenous regressor, so it has no first stage.")
-        problem = self.problem(0.5, _sandwich_options(cov_type, lags))
-        stage = self._checks(problem).first_stage
-        # A fit at a quantile may cluster by absorbed group, so check its first stage too.
-        at_quantile = replace(problem, sampling=self._effects.quantile_sampling(problem.sampling))
-        weak = list(diagnostics.weak_instruments(stage))
-        report(weak or diagnostics.weak_instruments(self._checks(at_quantile).first_stage))
+        problem = self.problem(0.5 if tau is None else tau, _sandwich_options(cov_type, lags))
+        if tau is None:
+            checks = self._checks(problem)
+            # A fit at a quantile may cluster by absorbed group, so check its first stage too.
+            by_group = replace(problem, sampling=self._effects.quantile_sampling(problem.sampling))
+            stage, weak = (
+                checks.first_stage,
+                checks.of_instruments or self._checks(by_group).of_instruments,
+            )
+        else:
+            problem = METHODS["ivqr"].transform(problem)
+            stage = first_stage_at(problem, estimators.conservative(problem))
+            weak = list(diagnostics.weak_at_quantile(stage))
+        too_few = problem.sampling.diagnose_inverse(len(self._design.instruments))
+        report([*weak, *self._checks(problem).of_sampling, *too_few])
         columns = {
             "partial_r2": stage.partial_r2,
             "f_stat": [test.stat / test.df for test in stage.tests],
@@ -334,45 +336,46 @@ class IVQR:
 
     def robust_conf_set(
         self,
-        tau: float = 0.5,
+        tau: Any = 0.5,
         level: float = LEVEL,
         *,
+        term: str | None = None,
+        statistic: str = "clr",
         progress: bool = PROGRESS,
         cov_type: str = COV_TYPE,
         lags: int | None = None,
-    ) -> ConfidenceSet:
-        """Return a confidence set for the one endogenous slope that allows weak instruments.
+    ) -> Any:
+        """Return a ``ConfidenceSet`` for an endogenous slope that allows weak instruments.
 
-        It holds the slopes that the inverse quantile regression test does not reject
-        (Chernozhukov and Hansen 2008). It may be unbounded, in pieces, or empty.
+        It holds the slopes that a test does not reject, so it may be unbounded, or in pieces.
 
         Parameters
         ----------
-        tau : float
-            The quantile.
+        tau : float or list of float
+            The quantile. A list gives a dict with a set for each.
         level : float
             The confidence level, such as 0.95.
+        term : str, optional
+            Which of several endogenous regressors. The others must be well identified.
+        statistic : str
+            ``"clr"`` (conditional likelihood ratio) and ``"ar"`` (Anderson-Rubin) are score tests.
+            ``"wald"`` is the test of inverse quantile regression (Chernozhukov and Hansen 2008).
         progress : bool
             As for ``fit``.
         cov_type, lags
             ``"robust"``, or ``"hac"`` and its lags, as for ``fit``.
         """
-        check_level(level)
-        problem = METHODS["inverse_qr"].transform(
-            self.problem(tau, _sandwich_options(cov_type, lags))
-        )
-        critical = float(chdtri(len(self._design.instruments), 1 - level))
-        with progress_bar(None, "grid points", progress) as advance:
-            pilot = inverse_qr.pilot(problem)
-            profile = inverse_qr.Profile(problem, pilot.beta, advance)
-            accepted = profile.accepted(critical)
-        unit, term = float(problem.sample.transform[-1, -1]), self.terms[-1]
-        intervals = tuple((float(a * unit), float(b * unit)) for a, b in accepted)
-        wald = pd.Series(
-            {slope * unit: profile(slope) for slope in sorted(profile.tried)}, name="wald"
-        )
-        report([*self._checks(problem).diagnostics, *diagnostics.on_a_mass_point(problem, pilot)])
-        return ConfidenceSet(term, problem.tau, level, intervals, wald.rename_axis(term), critical)
+        check_choice("statistic", statistic, ("clr", "ar", "wald"))
+        options = replace(_sandwich_options(cov_type, lags), progress=progress)
+        term = self._endogenous_term(term, self._design.endog, "robust_conf_set()")
+        sets, found = {}, list[Diagnostic]()
+        for each in check_taus(tau) if np.iterable(tau) else [check_tau(tau)]:
+            problem = self.problem(each, options)
+            sets[each] = confidence_set(problem, term, level, statistic)
+            problem = METHODS["ivqr"].transform(problem)
+            found += self._checks(problem).of_confidence_set(problem, term)
+        report(found)
+        return ByQuantile(sets) if np.iterable(tau) else sets[each]
 
     def sensitivity(
         self,
@@ -406,15 +409,17 @@ class IVQR:
         """
         check_choice("borrow", borrow, ("qr", "2sls"))
         check_level(level)
-        term = sensitivity.checked_term(term, self.sample)
+        term = self._endogenous_term(term, self.terms, "sensitivity()")
         given = [] if bounds is None else sensitivity.checked_bounds(bounds)
         problem = self.problem(tau, Options.of(**options))
-        ivqr, restricted = (self._fit(problem, METHODS[name]) for name in ("ivqr", borrow))
-        pair = sensitivity.pair_of(ivqr.inference, restricted.inference, term, level)
-        found = [*ivqr.diagnostics, *restricted.diagnostics]
+        fits, inferences = zip(
+            *(self._fit(problem, METHODS[m]) for m in ("ivqr", borrow)), strict=True
+        )
+        pair = sensitivity.pair_of(inferences[0], inferences[1], term, level)
+        found = [diagnostic for fit in fits for diagnostic in fit._findings.diagnostics]
         found += sensitivity.rejected_bounds(pair, given, borrow, term, problem.tau)
         report(found)
-        messages = tuple(diagnostic.message for diagnostic in by_severity(found))
+        messages = tuple(merged(found))
         return Sensitivity(term, problem.tau, borrow, messages, pair, given or pair.usual_bounds())
 
     def problem(self, tau: float, options: Options) -> Problem:
@@ -428,42 +433,32 @@ class IVQR:
             loss_matrix(problem)  # refuses a bad loss even if this method has no use for it
         return problem
 
-    def _fit(self, problem: Problem, method: Method) -> _Fit:
+    def _fit(self, problem: Problem, method: Method) -> tuple[Result, Inference]:
         """Transform, estimate, find the covariance, and diagnose."""
         problem = method.transform(problem)
         estimate = method.estimate(problem)
         inference = infer(problem, method)
-        found = self._diagnose(problem, method, inference)
+        findings = self._checks(problem).of_fit(method, inference)
+        return assemble(method, estimate, inference, findings, self._encode), inference
 
-        stage = self._first_stage(problem, method)
-        messages = [diagnostic.message for diagnostic in by_severity(found)]
-        result = assemble(method, estimate, inference, stage, messages, self._encode)
-        return _Fit(result, inference, found)
-
-    def _diagnose(
-        self, problem: Problem, method: Method, inference: Inference | None = None
-    ) -> list[Diagnostic]:
-        found = [*self._checks(problem).diagnostics, *diagnostics.of_estimate(problem, method)]
-        if stage := self._first_stage(problem, method):
-            found += diagnostics.weak_instruments(stage)
-        if inference and inference.method is not method:  # whose intervals are shown
-            said = {kind_of(diagnostic.message) for diagnostic in found}
-            more = diagnostics.of_estimate(problem, inference.method)
-            found += [diagnostic for diagnostic in more if kind_of(diagnostic.message) not in said]
-        if inference:
-            found += diagnostics.degenerate_variance(problem.tau, inference.fallback)
-        return found
-
-    def _first_stage(self, problem: Problem, method: Method) -> FirstStage | None:
-        applies = self._design.endog and method.uses_instruments
-        return self._checks(problem).first_stage if applies else None
-
-    def _checks(self, problem: Problem) -> _Checks:
+    def _checks(self, problem: Problem) -> diagnostics.Checks:
         key = problem.sampling.dependence
         if key not in self._checked:
             own = Problem(self.sample, problem.sampling, self._effects, 0.5, Options())
-            self._checked[key] = _Checks(FirstStage(own), list(diagnostics.of_data(own)))
+            self._checked[key] = diagnostics.Checks(own)
         return self._checked[key]
+
+    def _endogenous_term(self, term: str | None, choices: Iterable[str], caller: str) -> str:
+        if not (endog := self._design.endog):
+            raise ValueError(
+                "The model has no endogenous regressor, so fit() already gives quantile "
+                f"regression's interval. {caller} needs a model with instruments."
+            )
+        if term is None and len(endog) > 1:
+            raise ValueError(f"{caller} is for one coefficient. Choose term= from {list(endog)}.")
+        term = endog[0] if term is None else term
+        check_choice("term", term, choices)
+        return term
 
     def _method(self, name: str) -> Method:
         method = method_named(name)

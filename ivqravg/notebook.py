@@ -4,7 +4,9 @@ papermill accepts any name, and passes ``false`` and ``0.25,0.75`` on as text. S
 declares a rule for every parameter, and the rules turn what was typed into what was meant.
 """
 
+import inspect
 import math
+import pkgutil
 import re
 import sys
 import textwrap
@@ -24,6 +26,20 @@ _ASSIGNMENT = re.compile(r"(?![#\s]|PAPERMILL_)([^=(]+)=(?!=)")
 def say(text: str) -> None:
     """Print a sentence, wrapped to fit the page."""
     print(textwrap.fill(text, 88, subsequent_indent="  ", break_long_words=False))
+
+
+def source_of(*names: str) -> Any:
+    """Show the package's own code, such as that of ``"averaging.gmm_weight"``, in a notebook.
+
+    Parameters
+    ----------
+    *names : str
+        Functions or classes, each after its module.
+    """
+    from IPython.display import Markdown
+
+    code = [inspect.getsource(pkgutil.resolve_name(f"ivqravg.{name}")) for name in names]
+    return Markdown("```python\n" + "\n\n".join(code) + "```")  # type: ignore[no-untyped-call]
 
 
 def _hint(word: str, known: Iterable[str], cutoff: float = 0.5) -> str:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 from ivqravg.arguments import Array, Options
 from ivqravg.bandwidths import Density, window_density
+from ivqravg.errors import Diagnostic
 from ivqravg.fixed_effects import NoFixedEffects, Start
 from ivqravg.numerics.whitening import Sample
 from ivqravg.sampling import Sampling, Scores
@@ -25,6 +26,7 @@ class Problem:
     options: Options
     source: "Problem | None" = None  # the problem of which this is the transformation
     done: dict[tuple[Any, ...], Any] = field(default_factory=dict)  # the steps that methods share
+    diagnostics: list[Diagnostic] = field(default_factory=list)  # what those steps met with
 
     @property
     def n(self) -> float:
@@ -41,11 +43,18 @@ class Problem:
         """The least smoothing that the equations allow, which is usually zero."""
         return self.effects.least_bandwidth
 
-    def covariance(
-        self, scores: Scores, *, inverted: int = 0, expected: Scores | None = None
-    ) -> Array:
-        """The covariance of the scores' mean; see ``Sampling.covariance``."""
-        return self.sampling.covariance(scores, inverted=inverted, expected=expected)
+    def covariance(self, scores: Scores, *, inverted: int = 0, **details: Any) -> Array:
+        """``Sampling.covariance``, allowing for the degrees of freedom that fixed effects take.
+
+        ``inverted`` is the size of the block of it that will be inverted, if any.
+        """
+        sampling = self.sampling.for_inverse(inverted)
+        return sampling.covariance(scores, **details) * self.df_factor(sampling)
+
+    def df_factor(self, sampling: Sampling) -> float:
+        if (key := ("df_factor", sampling)) not in self.done:
+            self.done[key] = self.effects.df_factor(sampling)
+        return self.done[key]
 
     def window_density(self, residuals: Array, x: Array) -> Density:
         """The default estimate of the density at zero, for a fit on the whitened columns ``x``."""

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ivqravg.arguments import Array, Codes, check_choice
-from ivqravg.errors import Diagnostic, Severity, listing
+from ivqravg.errors import Diagnostic, Severity
 from ivqravg.inputs.design import Design
 from ivqravg.inputs.observations import time_order_problem
 from ivqravg.numerics.arrays import chunks, positive_part
@@ -21,6 +21,14 @@ from ivqravg.numerics.whitening import Sample
 Scores = Callable[[slice], Array]  # makes the scores of a slice of the observations, a row each
 
 FEW = 20  # clusters, or blocks of a time series
+_FEW_OBSERVATIONS = (
+    "rests on three observations or fewer, so its standard error is unreliable. Look for a rare "
+    "category, an outlier or a huge weight."
+)
+_FEW_CLUSTERS = (
+    "rests on under four clusters, as when a regressor or instrument is zero in all but one, so "
+    "its standard error is too small."
+)
 _WEIGHT_NOTES = {
     "frequency": "Frequency weights.",
     "sampling": "Sampling weights.",
@@ -35,7 +43,7 @@ class Sampling:
 
     weights: Array  # sum to one
     weight_type: str | None = None  # "frequency", "sampling" or "whole"; None if unweighted
-    total_frequency: int = 0  # the sum of the weights, read as frequencies
+    frequencies: Array | None = None  # the weights as numbers of observations, if they may be
 
     @cached_property
     def for_estimation(self) -> "Sampling":
@@ -46,23 +54,26 @@ class Sampling:
         """
         return replace(self, weight_type="frequency") if self.weight_type == "whole" else self
 
-    @property
-    def has_frequencies(self) -> bool:
-        return self.weight_type == "frequency"
+    @cached_property
+    def counts(self) -> Array:
+        """The number of observations for which each row stands."""
+        if self.frequencies is not None and self.weight_type == "frequency":
+            return self.frequencies
+        return np.ones(len(self.weights))
+
+    @cached_property
+    def unit_weights(self) -> Array:
+        """The weight of one observation in each row."""
+        return self.weights / self.counts
 
     @cached_property
     def n(self) -> float:
-        """The sum of the frequency weights, or else Kish's effective sample size."""
-        return self.total_frequency if self.has_frequencies else float(1 / np.sum(self.weights**2))
+        """Kish's effective sample size, rounded so that no processor finds 999.99... for 1000."""
+        return float(f"{1 / (self.weights @ self.unit_weights):.11g}")
 
-    @property
+    @cached_property
     def n_observations(self) -> int:
-        return self.total_frequency if self.has_frequencies else len(self.weights)
-
-    @property
-    def unit_weights(self) -> Array | float:
-        """The weight of one observation in each row, where a row may stand for several."""
-        return 1 / self.total_frequency if self.has_frequencies else self.weights
+        return int(self.counts.sum())
 
     @property
     def n_clusters(self) -> int | None:
@@ -82,30 +93,46 @@ class Sampling:
         """The degrees of freedom of a t statistic."""
         return np.inf
 
+    def for_inverse(self, size: int) -> "Sampling":
+        """The design under which a covariance of this size can be estimated and inverted."""
+        return self
+
     def covariance(
-        self, scores: Scores, *, inverted: int = 0, expected: Scores | None = None
+        self,
+        scores: Scores,
+        *,
+        if_independent: Callable[[], Array] | None = None,
+        centred: bool = True,
+        transform: Array | None = None,
     ) -> Array:
-        """The covariance of the scores' weighted mean.
+        """The covariance of the scores' weighted mean, times any ``transform``.
 
-        ``inverted`` is the size of the block of it that will be inverted, if any. ``expected``
-        holds the scores with each error replaced by its standard deviation, where that is known.
+        ``if_independent`` gives what theory says it is when observations are independent. Scores
+        whose mean is zero under a null hypothesis need not be ``centred``.
         """
-        factors, squares = self._factors, np.zeros(())
-        for rows in chunks(factors.shape[1]):
-            part = (expected or scores)(rows).T
-            scaled = np.vstack([part * factors[0, rows], factors[:, rows]])
-            squares = squares + scaled @ scaled.T
-        if expected:
-            return squares[:-2, :-2]
-        # The sum of f^2 (s - mean)(s - mean)', multiplied out.
-        centring = np.column_stack([np.eye(len(squares) - 2), -squares[:-2, -1]])
-        return centring @ squares[:-1, :-1] @ centring.T
+        if if_independent and self.n_clusters is None and self.lags is None:
+            return self.combine(lambda _: if_independent(), transform)
+        parts = (self.weights[rows] @ scores(rows) for rows in chunks(len(self.weights)))
+        mean = np.sum(list(parts), axis=0) if centred else 0
 
-    @cached_property
-    def _factors(self) -> Array:
-        """f, the factor of each score in a covariance, above w / f."""
-        factors = np.sqrt(self.weights * self.unit_weights)
-        return np.array([factors, self.weights / np.maximum(factors, 1e-300)])
+        def terms(rows: slice) -> Array:
+            return (scores(rows) - mean) * self.weights[rows, None]
+
+        return self.combine(lambda design: design._sum(terms), transform)
+
+    def _sum(self, terms: Scores) -> Array:
+        parts = (
+            terms(rows) / np.sqrt(self.counts[rows, None]) for rows in chunks(len(self.counts))
+        )
+        return np.asarray(sum(part.T @ part for part in parts))
+
+    def combine(self, one_way: Callable[["Sampling"], Array], transform: Array | None) -> Array:
+        """A covariance or risk matrix, given that of any design with one way of clustering."""
+        return one_way(self) if transform is None else transform @ one_way(self) @ transform.T
+
+    def n_split(self, groups: Codes) -> int:
+        """The number of groups that do not lie within one cluster."""
+        return int(groups.max()) + 1
 
     def units(self, keys: Sequence[Array]) -> Codes:
         """Number what is resampled in the order of some keys, the last of which counts most."""
@@ -113,18 +140,13 @@ class Sampling:
 
     def resample(self, units: Codes, batch: int, rng: np.random.Generator) -> Array:
         """The observation weights of a batch of resamples."""
-        count, total = len(units), self.total_frequency
-        if not self.has_frequencies:
-            return _counts(rng.integers(count, size=(batch, count)), units) * self.weights
-        shares = np.bincount(units, self.weights)
-        if total > 20 * count:  # too many to draw one by one
-            return rng.multinomial(total, shares, batch)[:, units].astype(float)
-        repeated = np.repeat(np.arange(count), np.rint(shares * total).astype(int))
-        return _counts(repeated[rng.integers(total, size=(batch, total))], units)
-
-    def combine(self, second_moments: Callable[["Sampling"], Array]) -> Array:
-        """A bootstrap's covariance or risk matrix, given that of any one way of resampling."""
-        return second_moments(self)
+        total, counts = self.n_observations, np.bincount(units, self.counts)
+        if total > 20 * len(units):  # too many to draw one by one
+            return rng.multinomial(total, counts / total, batch)[:, units] * self.unit_weights
+        picks = rng.integers(total, size=(batch, total))
+        if total > len(units):
+            picks = np.repeat(np.arange(len(units)), counts.astype(int))[picks]
+        return _counts(picks, units) * self.unit_weights
 
     def of_resample(self, weights: Array) -> "Sampling | None":
         """The design of the observations that a resample holds, if it holds whole clusters."""
@@ -132,13 +154,11 @@ class Sampling:
 
     def clustered_by(self, groups: Codes, name: str) -> "Sampling":
         """This design, clustered by an absorbed factor unless it has clusters of its own."""
-        return Clustered(
-            self.weights, self.weight_type, self.total_frequency, codes=groups, by=name
-        )
+        return Clustered(self.weights, self.weight_type, self.frequencies, codes=groups, by=name)
 
     def over_time(self, lags: int) -> "Sampling":
         """This design, with the observations read as one time series."""
-        if self.has_frequencies:
+        if self.weight_type == "frequency":
             raise ValueError(
                 "cov_type='hac' and lags need one row for each period, so they cannot be combined "
                 "with frequency weights. Use weight_type='sampling', or no weights."
@@ -164,6 +184,22 @@ class Sampling:
         """A reason to distrust the inverse covariance of so many moments."""
         yield from ()
 
+    def marks(self, sample: Sample) -> dict[str, str]:
+        """The terms whose own standard error is unreliable, each with the reason."""
+        leverage = np.maximum(sample.lengths**2, np.vecdot(sample.x_hat, sample.x_hat))
+        leverage *= self.unit_weights
+        if leverage.max() < max(0.3, 10 * leverage.mean()):  # the usual case, and quick to see
+            return {}
+        shares = self._variance_shares(sample)
+        return {term: _FEW_OBSERVATIONS for term, s in shares if s @ (s / self.counts) > 1 / 3.5}
+
+    def _variance_shares(self, sample: Sample) -> Iterator[tuple[str, Array]]:
+        """Each row's share in each term's variance, under least squares and then under 2SLS."""
+        for columns, inverse in ((sample.x, 1), (sample.x_hat, sample.iv_inverse)):
+            for term, row in zip(sample.terms, np.dot(sample.transform, inverse), strict=True):
+                variances = (columns @ row) ** 2 * self.weights * self.unit_weights
+                yield term, variances / variances.sum()
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Clustered(Sampling):
@@ -185,19 +221,26 @@ class Clustered(Sampling):
     def df(self) -> float:
         return self.n_clusters - 1
 
-    def covariance(
-        self, scores: Scores, *, inverted: int = 0, expected: Scores | None = None
-    ) -> Array:
-        if self.n_clusters < 2 * inverted:  # too few to estimate so large a matrix, and invert it
-            return super().covariance(scores, expected=expected)
-        return self._sum(_centred_terms(scores, self.weights), inverted > 0)
+    def for_inverse(self, size: int) -> Sampling:
+        return self if self.n_clusters >= 2 * size else self._independent
 
-    def _sum(self, terms: Array, invertible: bool) -> Array:
-        return _cluster_sum(terms, self.codes)
+    @cached_property
+    def _independent(self) -> Sampling:
+        return Sampling(self.weights, self.weight_type, self.frequencies)
+
+    def _sum(self, terms: Scores) -> Array:
+        """The outer products of the clusters' totals, times G / (G - 1) as in Stata."""
+        totals = np.column_stack([np.bincount(self.codes, each) for each in terms(slice(None)).T])
+        return totals.T @ totals * (len(totals) / (len(totals) - 1))
+
+    def n_split(self, groups: Codes) -> int:
+        member = np.empty(groups.max() + 1, dtype=np.intp)
+        member[groups] = np.arange(len(groups))
+        return min(len(np.unique(groups[codes != codes[member][groups]])) for codes in self.ways)
 
     def units(self, keys: Sequence[Array]) -> Codes:
         # Tied observations may swap places, so order the clusters by sums that ties cannot change.
-        sums = [np.bincount(self.codes, key).round(7) for key in keys]
+        sums = [np.bincount(self.codes, key * self.counts).round(7) for key in keys]
         return np.argsort(np.lexsort(sums))[self.codes]
 
     def resample(self, units: Codes, batch: int, rng: np.random.Generator) -> Array:
@@ -205,11 +248,9 @@ class Clustered(Sampling):
         return _counts(picks, units) * self.weights
 
     def of_resample(self, weights: Array) -> Sampling | None:
-        if self.has_frequencies:
-            return None
         rows = np.flatnonzero(weights)
         codes = np.unique(self.codes[rows], return_inverse=True)[1]
-        return Clustered(weights[rows] / weights.sum(), "sampling", codes=codes)
+        return Clustered(weights[rows] / weights.sum(), "frequency", self.counts[rows], codes=codes)
 
     def clustered_by(self, groups: Codes, name: str) -> Sampling:
         return self
@@ -225,23 +266,12 @@ class Clustered(Sampling):
         return f" clustered by {self.by!r}" if self.by else ""
 
     def diagnose(self, sample: Sample) -> Iterator[Diagnostic]:
-        if terms := self._with_few_effective_clusters(sample):
-            yield Diagnostic(
-                Severity.SOME_ERRORS,
-                f"Clustered standard errors are too small for {listing(terms)}: each rests on "
-                "under four clusters, as when a regressor or instrument is zero in all but one.",
-            )
-        if self.n_clusters < FEW and self.by:
+        if self.n_clusters < FEW:
+            cure = "" if self.by else " Use finer clusters if the sampling allows."
             yield Diagnostic(
                 Severity.ALL_ERRORS,
-                f"Standard errors are clustered by {self.by!r}, which has only "
-                f"{self.n_clusters} groups, so they are unreliable.",
-            )
-        elif self.n_clusters < FEW:
-            yield Diagnostic(
-                Severity.ALL_ERRORS,
-                f"There are only {self.n_clusters} clusters, so clustered standard errors are "
-                "unreliable. Use finer clusters if the sampling allows.",
+                f"There are only {self.n_clusters} clusters, so standard errors"
+                f"{self.implied_clusters} are unreliable.{cure}",
             )
 
     def diagnose_inverse(self, n_moments: int) -> Iterator[Diagnostic]:
@@ -253,22 +283,13 @@ class Clustered(Sampling):
                 "clusters unless there are two for each of its moments.",
             )
 
-    def _with_few_effective_clusters(self, sample: Sample) -> list[str]:
-        """The terms whose variance, under least squares or 2SLS, comes from very few clusters.
-
-        Unlike a look at the columns, this does not depend on how a variable is coded.
-        """
-        responses = [sample.x @ sample.transform.T]  # of each coefficient to each outcome
-        if sample.design.endog:
-            responses.append(sample.x_hat @ (sample.transform @ sample.iv_inverse).T)
-        few = np.zeros(len(sample.terms), dtype=bool)
-        for codes in self.ways:
-            for response in responses:
-                for j, column in enumerate(response.T):
-                    parts = np.bincount(codes, column**2 * self.weights * self.unit_weights)
-                    effective = 1 / np.sum((parts / parts.sum()) ** 2)
-                    few[j] |= effective < min(3.9, len(parts) / 3)
-        return [term for term, is_few in zip(sample.terms, few, strict=True) if is_few]
+    def marks(self, sample: Sample) -> dict[str, str]:
+        marks = super().marks(sample)
+        for term, variances in self._variance_shares(sample):
+            for parts in (np.bincount(codes, variances) for codes in self.ways):
+                if 1 / (parts @ parts) < min(3.9, len(parts) / 3):
+                    marks[term] = _FEW_CLUSTERS
+        return marks
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -282,20 +303,25 @@ class TwoWay(Clustered):
         return self.codes, self.second
 
     @cached_property
-    def _cells(self) -> Codes:
-        return np.unique(self.codes * (self.second.max() + 1) + self.second, return_inverse=True)[1]
+    def _one_ways(self) -> list[Clustered]:
+        cells = np.unique(self.codes * (self.second.max() + 1) + self.second, return_inverse=True)
+        shared = self.weights, self.weight_type, self.frequencies
+        return [Clustered(*shared, codes=codes) for codes in (*self.ways, cells[1])]
 
-    def _sum(self, terms: Array, invertible: bool) -> Array:
-        sums = [_cluster_sum(terms, codes) for codes in (*self.ways, self._cells)]
-        return _two_way(*sums, invertible=invertible)
+    def combine(self, one_way: Callable[[Sampling], Array], transform: Array | None) -> Array:
+        """V1 + V2 - V12 (Cameron, Gelbach and Miller 2011), but at least V12.
 
-    def combine(self, second_moments: Callable[[Sampling], Array]) -> Array:
-        """No resampling mimics two-way clusters, so combine three ways, as the sandwich does."""
-        designs = [
-            Clustered(self.weights, self.weight_type, self.total_frequency, codes=codes)
-            for codes in (*self.ways, self._cells)
-        ]
-        return _two_way(*map(second_moments, designs), invertible=True)
+        That sum is noisy, and can be near zero or negative. Flooring its eigenvalues raises every
+        variance a little, so each coefficient's own is then reset to the larger of the two.
+        """
+        first, second, both = map(one_way, self._one_ways)
+        plain = first + second - both
+        floored = both + positive_part(plain - both)
+        if transform is None:
+            return floored
+        plain, both, floored = (transform @ each @ transform.T for each in (plain, both, floored))
+        ratios = np.maximum(plain, both).diagonal() / np.maximum(floored.diagonal(), 1e-300)
+        return floored * np.sqrt(np.outer(ratios, ratios).clip(0))
 
     def notes(self) -> list[str]:
         first, second = (codes.max() + 1 for codes in self.ways)
@@ -313,17 +339,15 @@ class TimeSeries(Sampling):
     def lags(self) -> int:
         return self.most_lag
 
-    def covariance(
-        self, scores: Scores, *, inverted: int = 0, expected: Scores | None = None
-    ) -> Array:
+    def _sum(self, terms: Scores) -> Array:
         """Newey and West's sum of (1 - |j| / (lags + 1)) t[i] t[i - j]' over periods i and lags j.
 
         Two periods j apart share lags + 1 - j windows of length lags + 1. So this equals the outer
         products of moving sums, which cost the same however many lags there are.
         """
-        terms, length = _centred_terms(scores, self.weights), self.lags + 1
-        padding = np.zeros((length, terms.shape[1]))
-        running = np.vstack([padding, terms, padding[1:]]).cumsum(axis=0)
+        every, length = terms(slice(None)), self.lags + 1
+        padding = np.zeros((length, every.shape[1]))
+        running = np.vstack([padding, every, padding[1:]]).cumsum(axis=0)
         windows = running[length:] - running[:-length]
         return windows.T @ windows / length
 
@@ -358,59 +382,40 @@ def sampling_design(design: Design, weight_type: str | None) -> Sampling:
         # Taken for frequencies, population weights would make a short panel pass for a long one.
         weight_type = "sampling"
     if design.weights is None:
-        weights, weight_type, total = np.full(len(design.y), 1 / len(design.y)), None, 0
+        weights, weight_type, counts = np.full(len(design.y), 1 / len(design.y)), None, None
     else:
         weights = design.weights / design.weights.max()
         weights /= weights.sum()
-        weight_type, total = _read_weights(design.weights, weight_type)
+        weight_type, counts = _read_weights(design.weights, weight_type)
     first, second = design.clusters, design.second_clusters
     if first is None:
-        return Sampling(weights, weight_type, total)
-    if second is None:
-        return Clustered(weights, weight_type, total, codes=first)
-    return TwoWay(weights, weight_type, total, codes=first, second=second)
+        return Sampling(weights, weight_type, counts)
+    ways = [
+        Clustered(weights, weight_type, counts, codes=c) for c in (first, second) if c is not None
+    ]
+    if second is None or not ways[0].n_split(second):  # of nested clusters, only the coarser count
+        return ways[0]
+    if not ways[1].n_split(first):
+        return ways[1]
+    return TwoWay(weights, weight_type, counts, codes=first, second=second)
 
 
-def _read_weights(weights: Array, weight_type: str | None) -> tuple[str, int]:
-    """The weights' type, and their sum if they may be frequencies."""
+def _read_weights(weights: Array, weight_type: str | None) -> tuple[str, Array | None]:
+    """The weights' type, and the frequencies that they may be."""
     if weight_type == "frequency":
         if not _are_whole(weights):
             raise ValueError("weight_type='frequency' needs weights that are whole numbers.")
-        return weight_type, int(np.rint(weights).sum())
+        return weight_type, np.rint(weights)
     if weight_type is None:
         for counts in (weights / weights.min(), weights):  # a common factor is ignored
             if _are_whole(counts):
-                whole = np.rint(counts).astype(np.int64)
-                return "whole", int(whole.sum() // np.gcd.reduce(whole))
-    return "sampling", 0
+                return "whole", np.rint(counts) / np.gcd.reduce(np.rint(counts).astype(np.int64))
+    return "sampling", None
 
 
 def _are_whole(values: Array) -> bool:
     whole = np.rint(values)
     return bool(whole.sum() < 2**53 and np.allclose(values, whole, rtol=1e-12, atol=0))
-
-
-def _centred_terms(scores: Scores, weights: Array) -> Array:
-    every = scores(slice(None))
-    terms = every - weights @ every
-    terms *= weights[:, None]
-    return terms
-
-
-def _cluster_sum(terms: Array, codes: Codes) -> Array:
-    """The outer products of the clusters' totals, times G / (G - 1) as in Stata."""
-    totals = np.column_stack([np.bincount(codes, column) for column in terms.T])
-    return totals.T @ totals * (len(totals) / (len(totals) - 1))
-
-
-def _two_way(first: Array, second: Array, both: Array, *, invertible: bool) -> Array:
-    """V1 + V2 - V12 (Cameron, Gelbach and Miller 2011), with no negative eigenvalue.
-
-    An inverse would give a zero eigenvalue all the weight. So a matrix that is to be inverted
-    is never let fall below V12.
-    """
-    floor = both if invertible else np.zeros_like(both)
-    return floor + positive_part(first + second - both - floor)
 
 
 def _counts(picks: Codes, units: Codes) -> Array:

@@ -99,7 +99,7 @@ def test_jtpa(jtpa, tau, published):
 def test_jtpa_has_a_mass_point_at_its_first_decile(jtpa):
     with pytest.warns(DataWarning):
         fit = jtpa.fit(0.1)
-    assert "mass point: 'earnings' equals 0" in fit.warnings[0]
+    assert "mass point at tau=0.1 ('earnings' equals 0)" in fit.warnings[0]
     assert fit.std_errors.min() > 10
 
 

@@ -1,11 +1,11 @@
-"""Linear constraints R b = q on named coefficients: how they are read, and their Wald test.
+"""Functions of named coefficients: how they are read, the Wald test, and the delta method.
 
 Text is parsed, and never run. formulaic's own parser refuses "x = -1" and "x = 1e-3".
 """
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -14,9 +14,17 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from ivqravg.arguments import Array
-from ivqravg.errors import listing
+from ivqravg.errors import DataWarning, listing, warn
 from ivqravg.inference.hypotheses import Test, chi2_test
 from ivqravg.numerics.arrays import correlation_of
+
+_OPERATORS: dict[type, Any] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+}
 
 
 class Constraints(NamedTuple):
@@ -109,30 +117,48 @@ def _as_matrix(given: Any, terms: Sequence[str]) -> Array:
 
 def _parse(text: str, terms: Sequence[str]) -> list[Array]:
     """A row for each equation: the factors of the terms, and then a constant. Its sum is zero."""
+    rows = []
+    for _, expression in read_expressions(text, terms):
+        value, gradient = evaluate(expression, np.zeros(len(terms)))
+        elsewhere = evaluate(expression, np.sqrt(np.arange(len(terms)) + 2.5))[1]
+        if not np.allclose(gradient, elsewhere, rtol=1e-9, atol=0):
+            raise ValueError(
+                f"Cannot read {text!r} as linear. Write equations such as 'a = 0, b = 2 * c', or "
+                "use nlcom() for a nonlinear function."
+            )
+        rows.append(np.append(gradient, value))
+    return rows
+
+
+def read_expressions(text: str, terms: Sequence[str]) -> list[tuple[str, ast.expr]]:
+    """Each expression between commas, with a label. An equation gives the gap between its sides."""
     # A term need not be a Python name, so each is replaced by one, the longest first.
     order = sorted(range(len(terms)), key=lambda j: -len(terms[j]))
     pattern = "|".join(f"(?P<term__{j}>{_spellings(terms[j])})" for j in order)
-    source = re.sub(pattern, lambda found: f" {found.lastgroup} ", text)
+    source = re.sub(pattern, lambda found: f" {found.lastgroup} ", text).replace("^", "**")
     source = " ".join(re.sub(r"(?<![<>!=])==?", "==", source).split())
-    units = {f"term__{j}": row for j, row in enumerate(np.eye(len(terms), len(terms) + 1))}
-    rows: list[Array] = []
+    found: list[ast.expr] = []
     try:
         body = ast.parse(source, mode="eval").body
-        for equation in body.elts if isinstance(body, ast.Tuple) else [body]:
-            sides = [_evaluate(side, units) for side in _sides(equation)]
-            rows += [left - right for left, right in pairwise(sides)]
-        if rows:
-            return rows
+        for part in body.elts if isinstance(body, ast.Tuple) else [body]:
+            if isinstance(part, ast.Compare) and all(isinstance(op, ast.Eq) for op in part.ops):
+                sides = pairwise([part.left, *part.comparators])
+                found += [ast.BinOp(left, ast.Sub(), right) for left, right in sides]
+            else:
+                found.append(part)
+        values = [evaluate(expression, np.ones(len(terms))) for expression in found]
     except KeyError as error:
         raise ValueError(
             f"Unknown term {error} in {text!r}. The terms are {listing(terms, 20)}."
         ) from None
-    except (SyntaxError, ValueError, OverflowError):
-        pass
-    raise ValueError(
-        f"Cannot read {text!r}. Write linear equations such as 'a = 0, b = 2 * c', with commas "
-        f"between them, in the terms {listing(terms, 20)}."
-    )
+    except (SyntaxError, ValueError, OverflowError, RecursionError):
+        values = []
+    if not values:
+        raise ValueError(
+            f"Cannot read {text!r}. Write arithmetic, exp(), log() or sqrt() in the terms "
+            f"{listing(terms, 20)}, with commas between expressions."
+        )
+    return [(re.sub(r"term__(\d+)", lambda j: terms[int(j[1])], ast.unparse(e)), e) for e in found]
 
 
 def _spellings(term: str) -> str:
@@ -145,40 +171,48 @@ def _spellings(term: str) -> str:
     return rf"`{bare}`|(?<![\w.]){bare}(?![\w.])"
 
 
-def _sides(equation: ast.expr) -> list[ast.expr]:
-    if isinstance(equation, ast.Compare) and all(isinstance(op, ast.Eq) for op in equation.ops):
-        return [equation.left, *equation.comparators]
-    return [equation, ast.Constant(0)]
+def evaluate(expression: ast.expr, point: Array) -> tuple[float, Array]:
+    """The value and the gradient, or NaN where they are undefined.
+
+    The gradient is exact, by the complex step: f(b + ih) = f(b) + ih f'(b) for a tiny h.
+    """
+    step, count = 2.0**-200, len(point)
+    steps = point[:, None] + 1j * step * np.eye(count, count + 1)
+    names = {f"term__{j}": row for j, row in enumerate(steps)}
+
+    def walk(node: ast.expr) -> Any:
+        match node:
+            case ast.Name(name):
+                return names[name]
+            case ast.Constant(int(number) | float(number)):
+                return np.full(count + 1, complex(number))
+            case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+                return -walk(operand) if isinstance(sign, ast.USub) else walk(operand)
+            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](walk(left), walk(right))
+            case ast.Call(ast.Name("exp" | "log" | "sqrt" as name), [argument], []):
+                return getattr(np, name)(walk(argument))
+        raise ValueError("not arithmetic")
+
+    with np.errstate(all="ignore"):
+        values = walk(expression)
+    if values[-1].imag or not np.isfinite(values).all():
+        return np.nan, np.full(count, np.nan)
+    return float(values[-1].real), values[:-1].imag / step
 
 
-def _evaluate(node: ast.expr, units: Mapping[str, Array]) -> Array:
-    match node:
-        case ast.Name(name):
-            return units[name]
-        case ast.Constant(int(number) | float(number)):
-            return np.append(np.zeros(len(units)), float(number))
-        case ast.UnaryOp(ast.UAdd(), operand):
-            return _evaluate(operand, units)
-        case ast.UnaryOp(ast.USub(), operand):
-            return -_evaluate(operand, units)
-        case ast.BinOp(left, operator, right):
-            return _combine(_evaluate(left, units), operator, _evaluate(right, units))
-    raise ValueError("not arithmetic")
-
-
-def _combine(left: Array, operator: ast.operator, right: Array) -> Array:
-    left_is_number, right_is_number = not left[:-1].any(), not right[:-1].any()
-    match operator:
-        case ast.Add():
-            return left + right
-        case ast.Sub():
-            return left - right
-        case ast.Mult() if left_is_number:
-            return left[-1] * right
-        case ast.Mult() if right_is_number:
-            return left * right[-1]
-        case ast.Div() if right_is_number and right[-1]:
-            return left / right[-1]
-        case ast.Pow() if left_is_number and right_is_number:
-            return np.append(left[:-1], left[-1] ** right[-1])
-    raise ValueError("not linear")
+def delta_method(
+    label: str, expression: ast.expr, centre: Array, cov: Array
+) -> tuple[float, float]:
+    """A function of the coefficients, and its variance g'Vg for the gradient g."""
+    value, gradient = evaluate(expression, centre)
+    if not (variance := gradient @ cov @ gradient) > 0:
+        raise ValueError(f"{label!r} is undefined at the estimate, or does not vary with it.")
+    step = 1.96 * cov @ gradient / np.sqrt(variance)
+    if not evaluate(expression, centre - step)[0] < value < evaluate(expression, centre + step)[0]:
+        warn(
+            f"{label!r} is far from linear within two standard errors of the estimate, as when a "
+            "denominator may be zero. Its delta-method interval is unreliable.",
+            DataWarning,
+        )
+    return value, float(variance)

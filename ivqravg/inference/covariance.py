@@ -8,9 +8,10 @@ from scipy.special import stdtrit
 
 from ivqravg import bootstrap
 from ivqravg.arguments import Array, check_level
-from ivqravg.inference.diagnostics import mass_point
+from ivqravg.estimators import Estimate
 from ivqravg.methods import Method
-from ivqravg.problem import Problem
+from ivqravg.numerics.arrays import quantile
+from ivqravg.problem import Problem, shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +38,25 @@ class Inference:
 
 def infer(problem: Problem, method: Method) -> Inference:
     """The sandwich covariance, or the bootstrap's, of the estimate that a method reports."""
-    method, bandwidth, redrawn = method.reported, None, None
+    method, sample, bandwidth, redrawn = method.reported(problem), problem.sample, None, None
     assert method.influence and method.refit
     if problem.options.cov_type == "bootstrap":
         refit = bootstrap.refit_both_steps(problem, method.params) or partial(method.refit, problem)
-        covariance, redrawn = bootstrap.second_moments(problem, refit, _covariance_of)
+        cov, redrawn = bootstrap.second_moments(problem, refit, _covariance_of, sample.transform)
+        cov *= problem.df_factor(problem.sampling)
     else:
         influence = method.influence(problem)
-        covariance, bandwidth = influence.covariance(problem), influence.bandwidth
-    cov, fallback = _with_fallback(problem, method, covariance)
-    centre = problem.sample.original(method.estimate(problem).beta)
+        cov, bandwidth = (
+            influence.covariance(problem, transform=sample.transform),
+            influence.bandwidth,
+        )
+        if influence.inexact:
+            # The sandwich describes the solution of the first-order condition. The minimiser of a
+            # non-smooth criterion need not solve it, least of all with many instruments.
+            miss = sample.transform @ influence.matrix @ sample.mean(influence.z, influence.error)
+            cov += np.outer(miss, miss)
+    fallback = _replace_degenerate(problem, method, cov)
+    centre = sample.original(method.estimate(problem).beta)
     return Inference(problem, method, centre, cov, fallback, bandwidth, redrawn)
 
 
@@ -54,21 +64,47 @@ def _covariance_of(draws: Array) -> Array:
     return np.atleast_2d(np.cov(draws.T))
 
 
-def _with_fallback(problem: Problem, method: Method, covariance: Array) -> tuple[Array, list[str]]:
-    """Convert a covariance to the user's units, and name the terms whose variance is degenerate.
+def _replace_degenerate(problem: Problem, method: Method, cov: Array) -> list[str]:
+    """Give degenerate variances a fallback, and name their terms.
 
-    That happens on a mass point, or where each cluster fits itself. Zero would claim certainty,
+    They arise on a mass point, or where each cluster fits itself. Zero would claim certainty,
     so those terms get the variance that least squares, or 2SLS, would have with i.i.d. errors.
     """
-    sample = problem.sample
-    cov = sample.transform @ covariance @ sample.transform.T
+    sample, share = problem.sample, 1e-6
     response = sample.transform @ sample.iv_inverse if method.uses_instruments else sample.transform
     classical = sample.residual_scale**2 / problem.n * np.vecdot(response, response)
-    # On a mass point the variance reflects the bandwidth, so it need not be tiny to be false.
-    on_mass = method.fits_a_quantile and mass_point(problem, method.estimate(problem)) is not None
-    degenerate = np.flatnonzero(cov.diagonal() < (1 if on_mass else 1e-6) * classical)
+    if method.fits_a_quantile and mass_point(problem, method.estimate(problem)) is not None:
+        # A sandwich then reflects the bandwidth, so it need not be tiny to be false. Resamples
+        # that leave the mass point show true variation.
+        share = 0.01 if problem.options.cov_type == "bootstrap" else 1
+    degenerate = np.flatnonzero(cov.diagonal() < share * classical)
     cov[degenerate, degenerate] = classical[degenerate]
-    return cov, [sample.terms[j] for j in degenerate]
+    return [sample.terms[j] for j in degenerate]
+
+
+@shared
+def mass_point(problem: Problem, estimate: Estimate) -> float | None:
+    """The value of the outcome that many of the observations nearest the fit share, if any."""
+    sample, y, counts = problem.sample, problem.sample.design.y, problem.sampling.counts
+    if problem.least_bandwidth:
+        return problem.effects.mass_point(y)
+    distance = np.abs(sample.residuals(estimate.beta))
+    share = min(max(20 / problem.sampling.n_observations, 0.05), 1)
+    # Observations that tie with the last one all count, whatever their order.
+    nearest = distance <= quantile(distance, share, counts) + sample.rounding
+    values, codes = np.unique(y[nearest], return_inverse=True)
+    ties = np.bincount(codes, counts[nearest])
+    if ties.max() < max(8, share * problem.sampling.n_observations / 3):
+        return None
+    value = values[ties.argmax()]
+    # A rounded outcome has ties at every value. They matter only if this value is much commoner
+    # than its neighbours, or if more of the sample lies on the fit than sampling error can move.
+    values, codes = np.unique(y, return_inverse=True)
+    masses, place = np.bincount(codes, sample.weights), values.searchsorted(value)
+    is_spike = masses[place] > 0.6 * masses[max(place - 1, 0) : place + 2].sum()
+    on_fit = (y == value) & (distance <= max(estimate.h or 0, 0.02 * sample.residual_scale))
+    noise = np.sqrt(problem.tau * (1 - problem.tau) / problem.n)
+    return float(value) if is_spike or sample.weights @ on_fit > 3 * noise else None
 
 
 def wald_intervals(centre: Array, cov: Array, df: float, level: float) -> Array:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from ivqravg import averaging, estimators, influence
+from ivqravg import estimators, influence
 from ivqravg.arguments import Array, Codes
 from ivqravg.estimators import GMM, RIDGE, Estimate
-from ivqravg.inverse_qr import Inverse
+from ivqravg.inverse_qr import Profile
+from ivqravg.methods import Method
 from ivqravg.numerics.arrays import bread, cross, take_rows, times, wald
 from ivqravg.problem import Problem, shared
 from ivqravg.sampling import Scores
@@ -29,27 +30,41 @@ def chi2_test(stat: float, df: int) -> Test:
     return Test(stat, df, float(chdtrc(df, stat))) if df > 0 else Test(0.0, 0, 1.0)
 
 
-def j_test(problem: Problem, estimate: Estimate) -> Test | None:
+@shared
+def j_test(problem: Problem, method: Method) -> Test | None:
     """Hansen's (1982) test of the overidentifying restrictions."""
-    if not isinstance(estimate, GMM | Inverse):
-        return None
-    sample, df = problem.sample, problem.sample.z.shape[1] - len(estimate.beta)
-    instruments = estimators.Instruments(sample.z)
+    sample, estimate = problem.sample, method.estimate(problem)
+    instruments, df = estimators.Instruments(sample.z), sample.z.shape[1] - len(estimate.beta)
     if isinstance(estimate, GMM):
         instruments = estimate.instruments
         df += _additional_rank(estimate.omega, sample.z.shape[1])
-    if problem.for_estimation is problem or not df:
+    elif not (method.uses_instruments and sample.design.endog):
+        return None
+    if not df:
+        return chi2_test(0, 0)
+    if isinstance(estimate, GMM) and problem.for_estimation is problem:
         return chi2_test(estimate.j_stat, df)
-    # The estimate minimised a criterion of another sampling design.
-    beta, h = estimate.beta, estimate.h or sample.rounding
-    density = influence.density_at(problem, estimate, "local", True).values
-    return chi2_test(_linearised_j(problem, instruments, beta, h, density)[-1], df)
+    if method.name == "inverse_qr":
+        return chi2_test(Profile(problem, estimate.beta)(estimate.beta[-1]), df)
+    # The estimate does not minimise the criterion, or not that of this sampling design.
+    if method.fits_a_quantile:
+        beta, h = estimate.beta, estimate.h or sample.rounding
+        density = influence.density_at(problem, estimate, "local", True).values
+        return chi2_test(_linearised_j(problem, instruments, beta, h, density)[-1], df)
+    r, z = sample.residuals(estimate.beta), sample.z
+    r = (r - sample.weights @ r) / sample.residual_scale
+    covariance = problem.covariance(lambda rows: z[rows] * r[rows, None], inverted=z.shape[1])
+    factor = estimators.weighting_factor(problem.n * covariance)
+    return chi2_test(
+        problem.n * _minimum(factor @ sample.mean(z, r), factor @ sample.first_stage), df
+    )
 
 
 def additional_moments_test(problem: Problem, extra: str) -> Test:
     """The difference-in-J test: by how much do the additional moments raise the J statistic?"""
     first, second = estimators.conservative(problem), estimators.aggressive(problem, extra)
-    density = averaging.density_for_weights(problem)
+    r = problem.sample.residuals(first.beta)
+    density = estimators.kernel_density(problem, r, problem.sample.design.z).values
     without, with_all = _linearised_j(problem, second.instruments, first.beta, first.h, density)
     return chi2_test(with_all - without, _additional_rank(second.omega, first.instruments.count))
 
@@ -63,12 +78,12 @@ def _linearised_j(
     )
     m = factor @ estimators.moments(problem, instruments, beta, h)
     gamma = factor @ estimators.jacobian(problem, instruments, density)
+    q = problem.sample.z.shape[1]
+    return problem.n * _minimum(m[:q], gamma[:q]), problem.n * _minimum(m, gamma)
 
-    def statistic(count: int) -> float:
-        left = m[:count] - gamma[:count] @ bread(gamma[:count]) @ m[:count]
-        return float(problem.n * left @ left)
 
-    return statistic(problem.sample.z.shape[1]), statistic(len(m))
+def _minimum(m: Array, gamma: Array) -> float:
+    return float(np.sum((m - gamma @ bread(gamma) @ m) ** 2))
 
 
 def _additional_rank(omega: Array, q: int) -> int:
@@ -181,8 +196,7 @@ class FirstStage:
             near = scores(slice(None))
             every = np.zeros((near.shape[1], len(problem.sample.y))).T
             every[rows], scores = near, every.__getitem__
-        covariance = problem.covariance(scores, inverted=inverted)
-        return covariance * problem.effects.df_factor(problem.sampling)
+        return problem.covariance(scores, inverted=inverted)
 
 
 @shared

@@ -20,10 +20,9 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import stdtr, stdtrit
 
-from ivqravg.arguments import as_list, check_choice
+from ivqravg.arguments import as_list
 from ivqravg.errors import Diagnostic, Severity
 from ivqravg.inference.covariance import Inference
-from ivqravg.numerics.whitening import Sample
 
 _USUAL_BOUNDS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4)  # in IVQR's standard errors
 
@@ -155,20 +154,6 @@ def pair_of(unrestricted: Inference, restricted: Inference, term: str, level: fl
         df=unrestricted.df,
         level=level,
     )
-
-
-def checked_term(term: str | None, sample: Sample) -> str:
-    endog = sample.design.endog
-    if not endog:
-        raise ValueError(
-            "The model has no endogenous regressor, so fit() already gives quantile regression's "
-            "interval. sensitivity() needs a model with instruments."
-        )
-    if term is None and len(endog) > 1:
-        raise ValueError(f"A bound is for one coefficient. Choose term= from {list(endog)}.")
-    term = endog[0] if term is None else term
-    check_choice("term", term, sample.terms)
-    return term
 
 
 def checked_bounds(bounds: Any) -> list[float]:

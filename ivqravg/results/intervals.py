@@ -1,17 +1,26 @@
 """Intervals other than a fit's own: the robust confidence set, and bias-aware intervals."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, chdtri
 
+from ivqravg import estimators, inverse_qr
+from ivqravg.arguments import check_level
+from ivqravg.errors import progress_bar
+from ivqravg.inference.score import ScoreTest
 from ivqravg.inference.sensitivity import Pair
-from ivqravg.results.plots import style
+from ivqravg.methods import METHODS
+from ivqravg.problem import Problem
+from ivqravg.results.plots import PLAIN_TEXT, axes_for, style
 from ivqravg.results.summary import Summary, beside_error, summarise
+
+_TESTS = {"clr": "CLR", "ar": "Anderson-Rubin", "wald": "Wald"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,10 +31,15 @@ class ConfidenceSet:
     ----------
     intervals : tuple of (float, float)
         Pairs (lower, upper). There may be several, or none, and an end may be infinite.
+    statistic : str
+        The test: ``"clr"``, ``"ar"`` or ``"wald"``.
+    pvalues : Series
+        Its p-value at each slope that was tried.
     wald : Series
-        The statistic at each slope that was tried.
+        The statistic at those slopes. CLR's critical value varies with the slope, so it is shown
+        as the chi-squared value that has the same p-value.
     critical_value : float
-        The limit that it must not pass.
+        The limit that ``wald`` must not pass: chi-squared, with a degree for each instrument.
     """
 
     term: str
@@ -34,6 +48,43 @@ class ConfidenceSet:
     intervals: tuple[tuple[float, float], ...]
     wald: pd.Series
     critical_value: float
+    statistic: str
+    pvalues: pd.Series
+    _pvalue_at: Callable[[float], float]
+
+    @property
+    def hull(self) -> tuple[float, float]:
+        """The shortest interval that holds the set; NaN if the set is empty."""
+        return (self.intervals[0][0], self.intervals[-1][1]) if self.intervals else (np.nan, np.nan)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the p-value against the slope, with the set shaded, and return the figure.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+        """
+        ax, tried = axes_for(1, ax)[0], self.pvalues.index.to_numpy()
+        ends = [end for piece in self.intervals for end in piece if math.isfinite(end)]
+        if not (self.bounded and ends):
+            ends += np.quantile(tried, [0.3, 0.7]).tolist()
+        slopes = min(ends) + np.ptp(ends) * np.linspace(-0.4, 1.4, 121)
+        ax.plot(
+            slopes, [self._pvalue_at(slope) for slope in slopes], color="black", label="p-value"
+        )
+        for j, piece in enumerate(np.clip(self.intervals, slopes[0], slopes[-1])):
+            label = f"{100 * self.level:g}% set{'' if self.bounded else ', unbounded'}"
+            ax.axvspan(*piece, color="#0072B2", alpha=0.15, lw=0, label=None if j else label)
+        ax.axhline(1 - self.level, color="0.4", lw=0.8, linestyle="--")
+        ax.set(
+            xlim=slopes[[0, -1]],
+            ylim=(0, 1.02),
+            ylabel=f"p-value of the {_TESTS[self.statistic]} test",
+        )
+        ax.set_xlabel(f"Coefficient on {self.term}", **PLAIN_TEXT)
+        ax.legend()
+        return ax.figure
 
     @property
     def bounded(self) -> bool:
@@ -54,6 +105,39 @@ class ConfidenceSet:
             pieces += f" ({'; '.join(remarks)})"
         title = f"{100 * self.level:g}% robust confidence set for {self.term} at tau = {self.tau:g}"
         return f"{title}: {pieces or 'empty (the instruments disagree, so the model is rejected)'}"
+
+
+def confidence_set(problem: Problem, term: str, level: float, statistic: str) -> ConfidenceSet:
+    """Invert a test of one endogenous slope, in the model's own problem."""
+    check_level(level)
+    design = problem.sample.design
+    df = len(design.instruments) - len(design.endog) + 1
+    critical = float(chdtri(df, 1 - level))
+    if statistic == "wald":
+        problem = METHODS["inverse_qr"].transform(problem)
+        with progress_bar(None, "grid points", problem.options.progress) as advance:
+            profile = inverse_qr.Profile(problem, estimators.best_start(problem).beta, advance)
+            pieces = profile.accepted(critical)
+        unit, profile = problem.sample.transform[-1, -1], replace(profile, advance=int)
+        pieces, pvalue_at = (
+            np.multiply(pieces, unit).tolist(),
+            partial(_wald_pvalue, profile, unit, df),
+        )
+        wald = pd.Series({slope * unit: profile(slope) for slope in sorted(profile.tried)})
+    else:
+        test = ScoreTest(problem, term).scan()
+        pieces, pvalue_at = test.accepted(statistic, level), partial(test.pvalue, statistic)
+        wald = pd.Series({a: chdtri(df, max(pvalue_at(a), 1e-300)) for a in sorted(test.tried)})
+    wald = wald.rename("wald").rename_axis(term)
+    intervals = tuple((float(lower), float(upper)) for lower, upper in pieces)
+    pvalues = chdtrc(df, wald).rename("p_value")
+    return ConfidenceSet(
+        term, problem.tau, level, intervals, wald, critical, statistic, pvalues, pvalue_at
+    )
+
+
+def _wald_pvalue(profile: inverse_qr.Profile, unit: float, df: int, slope: float) -> float:
+    return float(chdtrc(df, profile(slope / unit)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,12 +205,7 @@ class Sensitivity:
         ax : Axes, optional
             Where to draw.
         """
-        import matplotlib.pyplot as plt
-
-        if ax is None:
-            ax = plt.figure(layout="constrained").add_subplot()
-        if not hasattr(ax, "plot"):
-            raise ValueError("ax must be one Matplotlib axes.")
+        ax = axes_for(1, ax)[0]
         widest = (
             max(filter(math.isfinite, self._bounds), default=0) or 4 * self._pair.unrestricted_error
         )
@@ -147,7 +226,7 @@ class Sensitivity:
         if 0 < self.breakdown <= widest:
             ax.plot(self.breakdown, 0, "o", color="black", label="breakdown")
         ax.set(xlim=(0, widest), xlabel=f"Bound on the bias of {self.borrow}")
-        ax.set_ylabel(f"Coefficient on {self.term}", parse_math=False, usetex=False, wrap=False)
+        ax.set_ylabel(f"Coefficient on {self.term}", **PLAIN_TEXT)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
         return ax.figure
 

@@ -1,13 +1,14 @@
 """One colour for each estimator, and the coefficient plot. Matplotlib is imported on first use."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivqravg.methods import method_named
+
+PLAIN_TEXT = {"parse_math": False, "usetex": False, "wrap": False}  # for a label with a user's name
 
 
 def style(method: str, **changes: Any) -> dict[str, Any]:
@@ -29,48 +30,44 @@ def style(method: str, **changes: Any) -> dict[str, Any]:
     return {"color": color, "marker": marker, "linestyle": linestyle, "label": method} | changes
 
 
-def plot_coefficients(
-    table: pd.DataFrame,
-    terms: Sequence[str],
-    level: float,
-    ax: Any,
-    uniform: pd.DataFrame | None = None,
-) -> Any:
-    """Draw one method's tidy estimates against tau, a panel for each term; return the figure.
-
-    ``uniform`` holds the limits of a second, wider band, by (tau, term).
-    """
+def axes_for(count: int, ax: Any) -> list[Any]:
+    """The user's axes, or those of a new figure."""
     import matplotlib.pyplot as plt
 
     if ax is None:
-        columns = min(len(terms), 3)
-        rows = math.ceil(len(terms) / columns)
-        size = None if len(terms) == 1 else (3.2 * columns + 0.5, 2.6 * rows + 0.3)
+        columns, rows = min(count, 3), math.ceil(count / 3)
+        size = None if count == 1 else (3.2 * columns + 0.5, 2.6 * rows + 0.3)
         figure = plt.figure(figsize=size, layout="constrained")
-        ax = [figure.add_subplot(rows, columns, k + 1) for k in range(len(terms))]
-    axes = np.ravel(ax)
-    if len(axes) != len(terms) or not hasattr(axes[0], "plot"):
-        raise ValueError(f"ax must hold one Matplotlib axes for each of the terms {list(terms)}.")
-    method = table["method"].iloc[0]
-    owner = method_named(method).inference_of
-    whose = f" of {owner}" if owner else ""
-    for panel, term in zip(axes, terms, strict=True):
-        own, line = table[table["term"] == term], style(method)
-        panel.plot(own["tau"], own["estimate"], **line)
-        if owner:  # the band surrounds this line, and not the average's
-            panel.plot(own["tau"], own["centre"], **style(owner, linewidth=0.8, markersize=3))
-        look = {"color": line["color"], "label": f"{100 * level:g}% interval{whose}"}
-        _band(panel, own["tau"], own, alpha=0.15, **look)
-        if uniform is not None:
-            look["label"] = f"{100 * level:g}% uniform band{whose}"
-            _band(panel, own["tau"], uniform.xs(term, level="term"), alpha=0.07, **look)
-        panel.set_xlabel("Quantile τ")
-        panel.set_ylabel(f"Coefficient on {term}", parse_math=False, usetex=False, wrap=False)
-    axes[0].legend()
-    return axes[0].figure
+        ax = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    axes = np.ravel(ax).tolist()
+    if len(axes) != count or not hasattr(axes[0], "plot"):
+        raise ValueError(f"ax must hold one Matplotlib axes for each of the terms: {count} in all.")
+    return axes
 
 
-def _band(panel: Any, taus: pd.Series, limits: pd.DataFrame, **look: Any) -> None:
-    panel.fill_between(taus, limits["lower"], limits["upper"], lw=0, **look)
-    if len(taus) == 1:  # a band needs two quantiles
-        panel.vlines(taus, limits["lower"], limits["upper"], color=look["color"])
+def plot_coefficient(panel: Any, rows: pd.DataFrame, bands: dict[str, pd.DataFrame]) -> None:
+    """Draw one term's tidy estimates against tau, with some labelled bands."""
+    method, taus = rows["method"].iloc[0], rows["tau"].to_numpy()
+    line, centre = style(method), rows.get("centre", rows["estimate"]).to_numpy()
+    panel.plot(taus, rows["estimate"], **line)
+    if owner := method_named(method).inference_of:  # the band surrounds this line
+        panel.plot(taus, centre, **style(owner, linewidth=0.8, markersize=3))
+    every = np.concatenate(
+        [centre, rows["estimate"], *(band.to_numpy().ravel() for band in bands.values())]
+    )
+    finite = every[np.isfinite(every)]
+    edges = np.array([finite.min(), finite.max()]) + (np.ptp(finite) or 1) * np.array([-0.15, 0.15])
+    for (label, band), alpha in zip(bands.items(), (0.15, 0.07), strict=False):
+        lower, upper = band.to_numpy().clip(*edges).T
+        panel.fill_between(taus, lower, upper, lw=0, color=line["color"], alpha=alpha, label=label)
+        if len(taus) == 1:  # a band needs two quantiles
+            panel.vlines(taus, lower, upper, color=line["color"])
+        for side, edge, marker in zip(band, edges, "v^", strict=True):
+            if len(open_at := taus[np.isinf(band[side])]):
+                label = f"no {side} limit"
+                panel.plot(open_at, np.full(len(open_at), edge), marker, color="0.4", label=label)
+    if "note" in rows and (marked := rows["note"].to_numpy() != "").any():
+        label = "unreliable or fallback standard error"
+        panel.plot(taus[marked], centre[marked], "x", color="#D55E00", markersize=11, label=label)
+    panel.set_xlabel("Quantile τ")
+    panel.set_ylabel(f"Coefficient on {rows['term'].iloc[0]}", **PLAIN_TEXT)

@@ -1,20 +1,47 @@
 """One method's results at several quantiles."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivqravg.arguments import LEVEL, as_list, check_choice, check_taus, is_positive
-from ivqravg.errors import DataWarning, report, warn
+from ivqravg.arguments import LEVEL, as_list, check_choice, is_positive
+from ivqravg.errors import DataWarning, Diagnostic, Severity, merged, report, warn
+from ivqravg.inference.diagnostics import describe_marks
 from ivqravg.inference.process import QuantileProcess
 from ivqravg.methods import METHODS
-from ivqravg.results.plots import plot_coefficients
-from ivqravg.results.result import Result
+from ivqravg.results.plots import axes_for, plot_coefficient
+from ivqravg.results.result import Result, describe
 from ivqravg.results.summary import Summary, describe_tests, estimates_table, summarise
 from ivqravg.results.typesetting import Exportable
+
+
+def _label(tau: Any, labels: Iterable[float]) -> Any:
+    """The quantile that ``tau`` means, which may differ from it by rounding, or else ``tau``."""
+    near = [label for label in labels if is_positive(tau) and abs(label - float(tau)) < 1e-7]
+    return min(near, key=lambda label: abs(label - tau), default=tau)
+
+
+class ByQuantile(dict[float, Any]):
+    """A dict in which 0.1 * 3 finds 0.3."""
+
+    def __getitem__(self, tau: float) -> Any:
+        return super().__getitem__(_label(tau, self))
+
+    def __contains__(self, tau: object) -> bool:
+        return super().__contains__(_label(tau, self))
+
+
+class _Quantiles(pd.Index):  # type: ignore[misc]
+    """An index that does the same."""
+
+    def get_loc(self, key: Any) -> Any:
+        return super().get_loc(_label(key, self))
+
+    def get_indexer(self, target: Any, *arguments: Any, **named: Any) -> Any:
+        return super().get_indexer([_label(tau, self) for tau in target], *arguments, **named)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,20 +54,33 @@ class Process(Exportable):
 
     results: dict[float, Result]
     _joint: QuantileProcess
-    skipped: dict[float, str] = field(default_factory=dict)
+    skipped: dict[float, str]
+    _were_rounded: bool  # whether any quantile is labelled otherwise than it was given
+
+    @property
+    def _taus(self) -> pd.Index:
+        taus = pd.Index(list(self.results), name="tau")
+        if self._were_rounded:
+            taus.__class__ = _Quantiles  # since pandas builds no subclass of Index
+        return taus
+
+    @property
+    def _diagnostics(self) -> list[Diagnostic]:
+        message = "Skipped tau=?, for want of a solution. The attribute skipped gives the reason."
+        found = [Diagnostic(Severity.MODEL, message, tau) for tau in self.skipped]
+        return found + [each for fit in self.results.values() for each in fit._findings.diagnostics]
 
     def _stack(self, name: str) -> pd.DataFrame:
         rows = [getattr(result, name) for result in self.results.values()]
-        return pd.DataFrame(rows, pd.Index(list(self.results), name="tau"))
+        return pd.DataFrame(rows, self._taus)
 
     @property
     def _first(self) -> Result:
         return next(iter(self.results.values()))
 
-    @property
-    def _index(self) -> pd.MultiIndex:
-        labels = [list(self.results), self._first.params.index]
-        return pd.MultiIndex.from_product(labels, names=["tau", "term"])
+    def _index(self, terms: Iterable[str]) -> pd.MultiIndex:
+        index = pd.MultiIndex.from_product([self._taus, terms], names=["tau", "term"])
+        return index.set_levels(self._taus, level="tau")
 
     @property
     def params(self) -> pd.DataFrame:
@@ -65,14 +105,17 @@ class Process(Exportable):
     @property
     def cov(self) -> pd.DataFrame:
         """The joint covariance, by (tau, term). Each diagonal block is that quantile's ``cov``."""
-        return pd.DataFrame(self._joint.cov, self._index, self._index, copy=True)
+        index = self._index(self._first.params.index)
+        return pd.DataFrame(self._joint.cov, index, index, copy=True)
 
     @property
     def averaging_weights(self) -> pd.DataFrame | None:
         """An average's weights, quantiles by components."""
         return None if self._first.averaging_weights is None else self._stack("averaging_weights")
 
-    def conf_int(self, level: float = LEVEL, uniform: bool = False) -> pd.DataFrame:
+    def conf_int(
+        self, level: float = LEVEL, uniform: bool = False, *, kind: str = "wald"
+    ) -> pd.DataFrame:
         """Return ``lower`` and ``upper`` limits, by (tau, term).
 
         Parameters
@@ -81,15 +124,20 @@ class Process(Exportable):
             The confidence level, such as 0.95.
         uniform : bool
             Widen each term's intervals, so that they hold at all the quantiles at once.
+        kind : str
+            ``"wald"``, or ``"score"`` for the endogenous terms' score intervals, one at a time.
         """
-        limits = np.vstack([fit.conf_int(level) for fit in self.results.values()])
+        if uniform and kind == "score":
+            raise ValueError("A uniform band is of the Wald kind. Leave out uniform, or kind.")
+        tables = [fit.conf_int(level, kind=kind) for fit in self.results.values()]
+        limits = np.vstack(tables)
         if uniform:
             critical = [self._joint.band(term, level) for term in self.params]
             half_length = (self.std_errors.to_numpy() * critical).ravel()
             # Widening the pointwise limits keeps them inside, even by a rounding error.
             extra = np.maximum(half_length - (limits[:, 1] - limits[:, 0]) / 2, 0)
             limits += np.outer(extra, [-1, 1])
-        return pd.DataFrame(limits, self._index, ["lower", "upper"])
+        return pd.DataFrame(limits, self._index(tables[0].index), ["lower", "upper"])
 
     def difference(self, tau: float, reference: float, level: float = LEVEL) -> pd.DataFrame:
         """Return a tidy row for each term: its coefficient at one quantile less that at another.
@@ -154,7 +202,21 @@ class Process(Exportable):
         level : float
             The confidence level, such as 0.95.
         """
-        return pd.concat([fit.tidy(level) for fit in self.results.values()], ignore_index=True)
+        rows = pd.concat([fit.tidy(level) for fit in self.results.values()], ignore_index=True)
+        return rows.fillna({"note": ""})
+
+    def lincom(self, combination: Any, level: float = LEVEL) -> pd.DataFrame:
+        """Return a tidy row for each quantile and linear combination of the coefficients.
+
+        Parameters
+        ----------
+        combination : str, list of str or array_like
+            As for ``Result.lincom``.
+        level : float
+            The confidence level, such as 0.95.
+        """
+        rows = [fit.lincom(combination, level) for fit in self.results.values()]
+        return pd.concat(rows, ignore_index=True)
 
     def predict(self, new_data: Any, rearrange: bool = False) -> pd.DataFrame:
         """Return a column of predictions for each quantile.
@@ -177,6 +239,8 @@ class Process(Exportable):
         level: float = LEVEL,
         ax: Any = None,
         uniform: bool = False,
+        *,
+        kind: str = "wald",
     ) -> Any:
         """Plot coefficients against tau with pointwise bands, and return the figure.
 
@@ -190,10 +254,25 @@ class Process(Exportable):
             Where to draw, one for each term.
         uniform : bool
             Also draw the band that holds at all the quantiles at once.
+        kind : str
+            ``"wald"`` or ``"score"``, as for ``conf_int``. A triangle marks an unbounded end.
         """
         chosen = self._terms(terms) or self._first.endog or list(self.params)
-        band = self.conf_int(level, uniform=True) if uniform else None
-        return plot_coefficients(self.tidy(level), chosen, level, ax, band)
+        for term in chosen if kind == "score" else ():
+            check_choice("With kind='score', a term", term, self._first.endog)
+        owner, percent = self._first.inference_of, f"{100 * level:g}%"
+        whose = f" of {owner}" if owner else ""
+        name = "score interval" if kind == "score" else f"interval{whose}"
+        bands = {f"{percent} {name}": self.conf_int(level, kind=kind)}
+        if uniform:
+            bands[f"{percent} uniform band{whose}"] = self.conf_int(level, uniform=True)
+        axes, rows = axes_for(len(chosen), ax), self.tidy(level)
+        for panel, term in zip(axes, chosen, strict=True):
+            own = {label: band.xs(term, level="term") for label, band in bands.items()}
+            plot_coefficient(panel, rows[rows["term"] == term], own)
+            if panel is axes[0] or len(panel.lines) > 1 + bool(owner):  # it has marks of its own
+                panel.legend()
+        return axes[0].figure
 
     def summary(self, level: float = LEVEL) -> Summary:
         """Return a report of the estimates, and of the tests for each endogenous regressor.
@@ -207,12 +286,17 @@ class Process(Exportable):
         rows = self.tidy(level).set_index(["term", "tau"]).loc[list(self.params)]
         lags = max((fit.lags for fit in fits if fit.lags is not None), default=None)
         notes = [*replace(first, lags=lags)._data_notes(), *first._method_notes()]
-        warnings = [*self.skipped.values(), *(text for fit in fits for text in fit.warnings)]
+        found = self._diagnostics
+        for fit in fits:
+            if fit.j_test and fit.j_test.df:
+                notes.append(f"J statistic at tau = {fit.tau:g}: {describe(fit.j_test)}.")
+            notes += [f"At tau = {fit.tau:g}: {note}" for note in fit._findings.notes]
         for term in first.endog:
             tests, diagnostics = self._joint.tests([term], 0, level)
             notes += describe_tests(term, tests)
-            warnings += [found.message for found in diagnostics]
-        notes += [f"Warning: {text}" for text in dict.fromkeys(warnings)]
+            found += diagnostics
+        notes += dict.fromkeys(f"† {text}" for fit in fits for text in describe_marks(fit.marks))
+        notes += [f"Warning: {text}" for text in merged(found)]
         return summarise(self._title, estimates_table(rows, level), notes)
 
     def _terms(self, terms: str | Sequence[str] | None) -> list[str]:
@@ -223,8 +307,8 @@ class Process(Exportable):
 
     def _position(self, tau: float) -> int:
         taus = list(self.results)
-        if is_positive(tau) and tau < 1 and (rounded := check_taus(tau)[0]) in taus:
-            return taus.index(rounded)
+        if is_positive(tau) and tau in self.results:
+            return taus.index(_label(tau, taus))
         raise ValueError(
             f"There is no fit at tau={tau!r}. Choose from {taus}, or add it in fit_process()."
         )

@@ -1,7 +1,7 @@
 """One method's result at one quantile."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +9,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from ivqravg.arguments import LEVEL, Array, Codes
+from ivqravg.arguments import LEVEL, Array, Codes, as_list, check_choice
 from ivqravg.averaging import Average, Dominance
+from ivqravg.errors import merged
 from ivqravg.estimators import Estimate
-from ivqravg.inference.constraints import read_constraints, wald_test
+from ivqravg.inference.constraints import (
+    delta_method,
+    evaluate,
+    read_constraints,
+    read_expressions,
+    wald_test,
+)
 from ivqravg.inference.covariance import Inference, wald_intervals
-from ivqravg.inference.hypotheses import FirstStage, Test, additional_moments_test, j_test
+from ivqravg.inference.diagnostics import Findings, describe_marks
+from ivqravg.inference.hypotheses import Test, additional_moments_test, j_test
 from ivqravg.inputs.coding import Encoder
 from ivqravg.methods import FALSE_UNDER, METHODS, Method
+from ivqravg.problem import Problem
+from ivqravg.results.intervals import confidence_set
 from ivqravg.results.summary import Summary, estimates_table, summarise
 from ivqravg.results.typesetting import Exportable
 
@@ -56,7 +66,7 @@ class Result(Exportable):
     first_stage_f : float
         The instruments' robust F; with several endogenous regressors, the joint one.
     j_test : named tuple (stat, df, pvalue)
-        The GMM criterion as a test of the overidentifying moments.
+        Hansen's test of the overidentifying restrictions.
     averaging_weights : Series
         An average's weights.
     components : DataFrame
@@ -71,6 +81,8 @@ class Result(Exportable):
         Singular bootstrap resamples that were drawn again.
     warnings : tuple of str
         The warnings that the fit gave.
+    marks : dict
+        For each term whose own standard error is unreliable, the reason.
     """
 
     method: str
@@ -89,7 +101,7 @@ class Result(Exportable):
     fixed_effects: pd.Series | None = None
     bandwidth: float | None
     jacobian_bandwidth: float | None
-    first_stage_f: float | None = None
+    first_stage_f: float | None
     j_test: Test | None
     averaging_weights: pd.Series | None = None
     components: pd.DataFrame | None = None
@@ -98,8 +110,10 @@ class Result(Exportable):
     additional_moments_test: Test | None = None
     n_redrawn: int | None
     warnings: tuple[str, ...]
+    marks: dict[str, str]
+    _findings: Findings
+    _problem: Problem  # the model's own, for a score test
     _sample_notes: tuple[str, ...]
-    _fallback: tuple[str, ...]  # the terms whose variance was degenerate
     _df: float
     _encode: Encoder
 
@@ -115,7 +129,7 @@ class Result(Exportable):
 
     @property
     def j_stat(self) -> float | None:
-        """The GMM criterion times n; zero in an exactly identified model."""
+        """Hansen's J statistic; zero in an exactly identified model."""
         return self.j_test and self.j_test.stat
 
     @property
@@ -127,14 +141,26 @@ class Result(Exportable):
         with np.errstate(invalid="ignore"):  # a difference that is zero by construction has none
             return 2 * stdtr(self._df, -np.abs(centre / errors))
 
-    def conf_int(self, level: float = LEVEL) -> pd.DataFrame:
-        """Return ``lower`` and ``upper`` limits: normal, or t with G - 1 degrees for G clusters.
+    def conf_int(self, level: float = LEVEL, *, kind: str = "wald") -> pd.DataFrame:
+        """Return ``lower`` and ``upper`` limits, by term.
 
         Parameters
         ----------
         level : float
             The confidence level, such as 0.95.
+        kind : str
+            ``"wald"`` is normal, or t with G - 1 degrees of freedom for G clusters. ``"score"``
+            is the hull of ``robust_conf_set`` for each endogenous term, and may be unbounded.
         """
+        check_choice("kind", kind, ("wald", "score"))
+        if kind == "score":
+            if not (self.endog and METHODS[self.method].is_ivqr):
+                raise ValueError(
+                    "kind='score' needs an endogenous regressor, and an IVQR method or an average. "
+                    f"Use kind='wald' for this fit by {self.method}."
+                )
+            hulls = [confidence_set(self._problem, term, level, "clr").hull for term in self.endog]
+            return pd.DataFrame(hulls, list(self.endog), ["lower", "upper"])
         limits = wald_intervals(self.centre.to_numpy(), self.cov.to_numpy(), self._df, level)
         return pd.DataFrame(limits, self.params.index, ["lower", "upper"])
 
@@ -142,14 +168,16 @@ class Result(Exportable):
         """Return a row for each term: estimate, standard error, interval and p-value.
 
         An average's rows end in ``inference_of`` and ``centre``: the method, and its estimate,
-        that the standard error, interval and p-value belong to.
+        that the standard error, interval and p-value belong to. If any standard error is marked
+        as unreliable, a last column ``note`` says why.
 
         Parameters
         ----------
         level : float
             The confidence level, such as 0.95.
         """
-        return self._rows(self.params, self.centre, self.cov.to_numpy(), level)
+        rows = self._rows(self.params, self.centre, self.cov.to_numpy(), level)
+        return rows.assign(note=rows["term"].map(self.marks).fillna("")) if self.marks else rows
 
     def _rows(self, params: pd.Series, centre: Any, cov: Array, level: float) -> pd.DataFrame:
         """The tidy table of any estimates that derive from this fit."""
@@ -193,6 +221,26 @@ class Result(Exportable):
         centre = matrix @ self.centre.to_numpy() - values
         return self._rows(params, centre, matrix @ self.cov.to_numpy() @ matrix.T, level)
 
+    def nlcom(self, expression: str | Sequence[str], level: float = LEVEL) -> pd.DataFrame:
+        """Return a row like those of ``tidy`` for each nonlinear function, by the delta method.
+
+        Parameters
+        ----------
+        expression : str or list of str
+            Arithmetic, ``exp``, ``log`` and ``sqrt``, as in ``"-exper / (2 * expersq)"``.
+        level : float
+            The confidence level, such as 0.95.
+        """
+        if not all(isinstance(text, str) for text in as_list(expression)):
+            raise ValueError(f"expression must be text, such as '1 / b', not {expression!r}.")
+        read = read_expressions(", ".join(as_list(expression)), list(self.params.index))
+        at = self.centre.to_numpy(), self.cov.to_numpy()
+        centre, variances = np.array([delta_method(*each, *at) for each in read]).T
+        params = [evaluate(each, self.params.to_numpy())[0] for _, each in read]
+        return self._rows(
+            pd.Series(params, [label for label, _ in read]), centre, np.diag(variances), level
+        )
+
     def predict(self, new_data: Any) -> pd.Series:
         """Return the outcome's tau-quantile if the regressors were set as in ``new_data``.
 
@@ -224,6 +272,7 @@ class Result(Exportable):
         table = estimates_table(self.tidy(level).set_index("term").rename_axis(None), level)
         title = f"{METHODS[self.method].label}: {self.dependent} at tau = {self.tau:g}"
         notes = [*self._data_notes(), *self._fit_notes(), *self._method_notes()]
+        notes += [*self._findings.notes, *(f"† {text}" for text in describe_marks(self.marks))]
         return summarise(title, table, notes + [f"Warning: {text}" for text in self.warnings])
 
     def _data_notes(self) -> list[str]:
@@ -242,12 +291,12 @@ class Result(Exportable):
             notes.append(f"Smoothing bandwidth: {self.bandwidth:.3g}.")
         if self.j_test and self.j_test.df:
             owner = f" of {method.inference_of}" if method.inference_of else ""
-            notes.append(f"J statistic{owner}: {_describe(self.j_test)}.")
+            notes.append(f"J statistic{owner}: {describe(self.j_test)}.")
         if self.averaging_weights is not None:
             weights = ", ".join(f"{name} {w:.2f}" for name, w in self.averaging_weights.items())
             notes.append(f"Averaging weights: {weights}.")
         if self.additional_moments_test and method.extra_moments:
-            cause, test = FALSE_UNDER[method.extra_moments], _describe(self.additional_moments_test)
+            cause, test = FALSE_UNDER[method.extra_moments], describe(self.additional_moments_test)
             notes.append(f"Test of the additional moments (no {cause}): {test}.")
         if self.dominance:
             verdict = "holds" if self.dominance.holds else "does not hold"
@@ -274,7 +323,7 @@ class Result(Exportable):
         return self.summary()._repr_html_()
 
 
-def _describe(test: Test) -> str:
+def describe(test: Test) -> str:
     return f"chi2({test.df}) = {test.stat:.1f}, p = {test.pvalue:.3f}"
 
 
@@ -282,8 +331,7 @@ def assemble(
     method: Method,
     estimate: Estimate,
     inference: Inference,
-    first_stage: FirstStage | None,
-    warnings: Sequence[str],
+    findings: Findings,
     encode: Encoder,
 ) -> Result:
     """Put a method's estimate and its inference together, with names and in the user's units."""
@@ -319,11 +367,13 @@ def assemble(
         fixed_effects=problem.effects.intercepts(sample, estimate.beta),
         bandwidth=estimate.h,
         jacobian_bandwidth=inference.jacobian_bandwidth,
-        first_stage_f=first_stage.joint_f if first_stage else None,
-        j_test=j_test(problem, inference.method.estimate(problem)),
-        warnings=tuple(warnings),
+        first_stage_f=findings.first_stage_f,
+        j_test=j_test(problem, inference.method),
+        warnings=tuple(merged(findings.diagnostics)),
+        marks=findings.marks,
+        _findings=findings,
+        _problem=replace(problem.untransformed, done={}, diagnostics=[]),
         _sample_notes=(*problem.effects.notes(design), *problem.sampling.notes()),
-        _fallback=tuple(inference.fallback),
         _df=inference.df,
         _encode=encode,
         **details,

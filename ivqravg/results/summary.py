@@ -75,5 +75,7 @@ def estimates_table(tidy: pd.DataFrame, level: float) -> pd.DataFrame:
     table = pd.DataFrame(index=tidy.index)
     for name, heading in headings.items():
         table[heading] = list(map(beside_error, tidy[name], tidy["std_error"]))
+    if "note" in tidy:
+        table["std. error"] += np.where(tidy["note"] == "", " ", "†")
     table["p-value"] = [f"{p:.3f}" for p in tidy["p_value"]]
     return table

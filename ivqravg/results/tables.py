@@ -1,10 +1,17 @@
 """What a journal's table holds: a column for each fit, its estimates, its facts and the notes."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ivqravg.arguments import as_list, check_choice, check_count, is_positive
+from ivqravg.inference.diagnostics import describe_marks
+from ivqravg.methods import METHODS
 from ivqravg.results.process import Process
 from ivqravg.results.result import Result
 from ivqravg.results.typesetting import Cell, Heading, Row, Table
@@ -12,6 +19,17 @@ from ivqravg.results.typesetting import Cell, Heading, Row, Table
 Label = Callable[[str], str]
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
+_INTERVALS = {"wald": "Wald intervals", "score": "intervals from the CLR score test"}
+_COMPONENTS = {
+    "ivqr": "unsmoothed IVQR",
+    "see": "smoothed IVQR at this quantile",
+    "see_below": "smoothed IVQR at a slightly lower quantile",
+    "see_above": "smoothed IVQR at a slightly higher quantile",
+    "2sls": "two-stage least squares",
+    "qr": "quantile regression",
+    "agg_qr": "GMM with the moments of quantile regression added",
+    "agg_2sls": "GMM with the moments of 2SLS added",
+}
 _ERRORS = {"robust": "Robust", "bootstrap": "Bootstrap", "hac": "Newey-West"}
 
 
@@ -22,6 +40,8 @@ def table(
     labels: Mapping[str, str] | None = None,
     stars: bool | Iterable[float] = False,
     decimals: int | None = None,
+    intervals: str | None = None,
+    rows: Mapping[str, Any] | None = None,
 ) -> Table:
     """Set fits side by side, with standard errors in brackets, as a journal prints them.
 
@@ -40,6 +60,10 @@ def table(
         True marks p-values below 0.1, 0.05 and 0.01. A list gives other limits.
     decimals : int, optional
         By default, each term gets enough for three digits of its smallest standard error.
+    intervals : str, optional
+        Add 95% intervals: ``"wald"``, or ``"score"`` for the endogenous terms of IVQR fits.
+    rows : dict, optional
+        More rows, such as ``{"Region dummies": ["no", "yes"]}``: a value for each column, or one.
 
     Examples
     --------
@@ -63,8 +87,11 @@ def table(
     columns = list(_columns(fits))
     if not columns:
         raise ValueError("fits is empty. Give a result of fit() or fit_process(), or several.")
-    if labels is not None and not isinstance(labels, Mapping):
-        raise ValueError(f"labels must be a dict, such as {{'educ': 'Schooling'}}, not {labels!r}.")
+    for name, given in (("labels", labels), ("rows", rows)):
+        if given is not None and not isinstance(given, Mapping):
+            raise ValueError(f"{name} must be a dict, such as {{'educ': 'Years'}}, not {given!r}.")
+    if intervals is not None:
+        check_choice("intervals", intervals, ("wald", "score"))
     if decimals is not None:
         check_count("decimals", decimals, 0)
     names, results = zip(*columns, strict=True)
@@ -73,17 +100,25 @@ def table(
     def label(name: str) -> str:
         return _one_line(wording.get(name, name))
 
+    bounds = {
+        fit: fit.conf_int(kind=intervals)
+        for fit in results
+        if intervals and (intervals == "wald" or (fit.endog and METHODS[fit.method].is_ivqr))
+    }
     estimates = [
         row
         for term in _terms(results, terms)
-        for row in _term_rows(results, term, label, limits, decimals)
+        for row in _term_rows(results, term, label, limits, decimals, bounds)
     ]
+    facts = [*_own_rows(rows or {}, len(results)), *_facts(results, label)]
     headings, common = _headings(names, results, label)
     notes = _column_notes(results, label, common)
+    if bounds:
+        notes.append(f"95% {_INTERVALS[str(intervals)]} in square brackets.")
     if limits:
         marks = [f"{'*' * count} p < {limit:g}" for count, limit in enumerate(limits, start=1)]
         notes.append(f"{', '.join(marks)}.")
-    return Table(headings, [_filled(estimates), _filled(_facts(results, label))], notes)
+    return Table(headings, [_filled(estimates), _filled(facts)], notes)
 
 
 def _columns(fits: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[str, Result]]:
@@ -127,7 +162,21 @@ def _terms(fits: Sequence[Result], terms: Any) -> list[str]:
         raise ValueError(f"terms is empty. Choose from {known}.")
     for term in chosen:
         check_choice("A term", term, known)
-    return list(dict.fromkeys(chosen))
+    # x:g and g:x pick the same coefficient in every fit, so they share a row.
+    rows: dict[tuple[str | None, ...], str] = {}
+    for term in chosen:
+        rows.setdefault(tuple(_own_name(fit, term) for fit in fits), term)
+    return list(rows.values())
+
+
+def _own_name(fit: Result, term: str) -> str | None:
+    """A term as a fit names it, which may list the factors of an interaction in another order."""
+
+    def factors(name: str) -> list[str]:
+        return sorted(re.split(r":(?![^(\[]*[)\]])", name))
+
+    same = (name for name in fit.params.index if factors(name) == factors(term))
+    return term if term in fit.params else next(same, None)
 
 
 def _headings(
@@ -148,41 +197,57 @@ def _headings(
 
 
 def _term_rows(
-    fits: Sequence[Result], term: str, label: Label, limits: list[float], decimals: int | None
+    fits: Sequence[Result],
+    term: str,
+    label: Label,
+    limits: list[float],
+    decimals: int | None,
+    bounds: Mapping[Result, pd.DataFrame],
 ) -> Iterator[Row]:
     """Each standard error stands directly beneath the estimate that it belongs to."""
-    having = [fit for fit in fits if term in fit.params]
+    names = {fit: name for fit in fits if (name := _own_name(fit, term))}
     form = f"z.{decimals}f"
     if decimals is None:
-        form = _number_format(min(fit.std_errors[term] for fit in having))
+        form = _number_format(min(fit.std_errors[name] for fit, name in names.items()))
 
-    def estimate(fit: Result) -> Cell:
+    def visible(value: float) -> str:
+        """With a digit that is not zero, since 0.000*** would hide the sign."""
+        return f"{value:{form}}" if float(f"{value:{form}}") else f"{value:.1g}"
+
+    def estimate(fit: Result, name: str) -> Cell:
         if fit.inference_of:
-            return Cell(fit.params[term], f"{fit.params[term]:{form}}")
-        return centre(fit)
+            return Cell(fit.params[name], f"{fit.params[name]:{form}}")
+        return centre(fit, name)
 
-    def centre(fit: Result) -> Cell:
-        stars = "".join("*" for limit in limits if fit.pvalues[term] < limit)
-        return Cell(fit.centre[term], f"{fit.centre[term]:{form}}", stars)
+    def centre(fit: Result, name: str) -> Cell:
+        value, stars = fit.centre[name], "".join("*" for p in limits if fit.pvalues[name] < p)
+        return Cell(value, visible(value) if stars else f"{value:{form}}", stars)
 
-    def error(fit: Result) -> Cell:
-        return Cell(fit.std_errors[term], f"({fit.std_errors[term]:{form}})")
+    def error(fit: Result, name: str) -> Cell:
+        value = fit.std_errors[name]
+        return Cell(value, f"({value:{form}})", "†" if name in fit.marks else "")
 
-    def p_value(fit: Result) -> Cell:
-        return Cell(fit.pvalues[term], "")
+    def interval(fit: Result, name: str) -> Cell:
+        lower, upper = bounds[fit].loc[name]
+        return Cell(np.nan, f"[{lower:{form}}, {upper:{form}}]")
 
-    def cells(make: Callable[[Result], Cell], among: list[Result]) -> list[Cell | None]:
-        return [make(fit) if fit in among else None for fit in fits]
+    def row(make: Callable[[Result, str], Cell], among: list[Result], *details: Any) -> Row:
+        return Row(label(term), [make(f, names[f]) if f in among else None for f in fits], *details)
 
-    name = label(term)
-    yield Row(name, cells(estimate, having), "estimate")
-    for owner in dict.fromkeys([None, *(fit.inference_of for fit in having)]):
-        group = [fit for fit in having if fit.inference_of == owner]
+    yield row(estimate, list(names), "estimate")
+    for owner in dict.fromkeys([None, *(fit.inference_of for fit in names)]):
+        group = [fit for fit in names if fit.inference_of == owner]
         whose = f"{label(owner)} " if owner else ""
         if owner:
-            yield Row(name, cells(centre, group), f"{whose}estimate", stub=f"  {whose}estimate")
-        yield Row(name, cells(error, group), f"{whose}std. error", stub="")
-        yield Row(name, cells(p_value, group), f"{whose}p-value", printed=False)
+            yield row(centre, group, f"{whose}estimate", f"  {whose}estimate")
+        yield row(error, group, f"{whose}std. error", "")
+        yield row(
+            lambda fit, name: Cell(fit.pvalues[name], ""), group, f"{whose}p-value", "", "csv"
+        )
+    group = [fit for fit in bounds if names.get(fit) in bounds[fit].index]
+    yield row(interval, group, "", "", "print")
+    yield row(lambda fit, name: Cell(bounds[fit].lower[name], ""), group, "lower", "", "csv")
+    yield row(lambda fit, name: Cell(bounds[fit].upper[name], ""), group, "upper", "", "csv")
 
 
 def _number_format(std_error: float) -> str:
@@ -205,9 +270,30 @@ def _facts(fits: Sequence[Result], label: Label) -> Iterator[Row]:
     for factor in dict.fromkeys(factor for counts in groups for factor in counts):
         yield row(f"Absorbed levels of {label(factor)}", [counts.get(factor) for counts in groups])
     yield row("First-stage F", [fit.first_stage_f for fit in fits], ",.1f")
+    tests = [fit.j_test if fit.j_test and fit.j_test.df else None for fit in fits]
+    yield row("J statistic", [test.stat if test else None for test in tests], ",.1f")
+    yield row("p-value of J", [test.pvalue if test else None for test in tests], ".3f")
     weights = [{} if fit.averaging_weights is None else dict(fit.averaging_weights) for fit in fits]
     for part in dict.fromkeys(part for each in weights for part in each):
         yield row(f"Weight on {label(part)}", [each.get(part) for each in weights], "z.2f")
+
+
+def _own_rows(rows: Mapping[str, Any], count: int) -> Iterator[Row]:
+    for name, given in rows.items():
+        values = (
+            as_list(given) if np.iterable(given) and not isinstance(given, str) else [given] * count
+        )
+        if len(values) != count:
+            raise ValueError(f"The row {name!r} has {len(values)} values, for {count} columns.")
+        yield Row(_one_line(name), [_own_cell(value) for value in values])
+
+
+def _own_cell(value: Any) -> Cell | None:
+    if value is None or value != value:
+        return None
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return Cell(float(value), f"{value:,.0f}" if abs(float(value)) >= 1000 else f"{value:.4g}")
+    return Cell(_one_line(value), _one_line(value))
 
 
 def _filled(rows: Iterable[Row]) -> list[Row]:
@@ -231,9 +317,8 @@ def _notes(fit: Result, label: Label) -> Iterator[str]:
     clustered = ", clustered," if fit.n_clusters else ""
     yield f"{_ERRORS[fit.cov_type]} standard errors{clustered} in brackets."
     yield from map(_one_line, fit._sample_notes)
-    if fit._fallback:
-        terms = ", ".join(map(label, fit._fallback))
-        yield f"The variance of {terms} is degenerate, so a fallback standard error is shown."
+    marks = {label(term): why for term, why in fit.marks.items()}
+    yield from (f"† {sentence}" for sentence in describe_marks(marks))
     if fit.first_stage_f is not None and len(fit.endog) > 1:
         yield "The F is Kleibergen and Paap's, for the endogenous regressors jointly."
     if fit.inference_of:
@@ -241,3 +326,6 @@ def _notes(fit: Result, label: Label) -> Iterator[str]:
             "An average has no standard error of its own. All inference is that of the "
             f"{label(fit.inference_of)} estimate shown beneath it."
         )
+    if fit.averaging_weights is not None:
+        parts = [f"{label(name)} is {_COMPONENTS[name]}" for name in fit.averaging_weights.index]
+        yield f"The weights minimise the estimated risk, and sum to one: {'; '.join(parts)}."

@@ -2,6 +2,7 @@
 
 import html
 import os
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,9 +17,17 @@ from ivqravg.arguments import LEVEL, check_count
 
 PathLike = str | os.PathLike[str]
 
+# pdflatex has no text form of these characters.
+_MATHS = """α alpha β beta γ gamma δ delta ε varepsilon ϵ epsilon ζ zeta η eta θ theta ι iota
+κ kappa λ lambda μ mu ν nu ξ xi π pi ρ rho σ sigma ς varsigma τ tau υ upsilon φ varphi ϕ phi χ chi
+ψ psi ω omega Γ Gamma Δ Delta ∆ Delta Θ Theta Λ Lambda Ξ Xi Π Pi Σ Sigma Υ Upsilon Φ Phi Ψ Psi
+Ω Omega ≥ geq ≤ leq ≠ neq ≈ approx ∞ infty ∈ in ∑ sum √ surd ∂ partial → to ′ prime""".split()  # noqa: SIM905
 _LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {symbol: f"$\\{name}$" for symbol, name in zip(_MATHS[::2], _MATHS[1::2], strict=True)}
+    | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο−", [*"ABEZHIKMNOPTXo", "$-$"], strict=True))
+    | {digit: f"$_{value}$" for value, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
     | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}  # would be read as part of \\
 )
@@ -73,8 +82,7 @@ def to_latex(table: pd.DataFrame | pd.Series, path: PathLike | None = None, digi
         if np.isnan(value := float(value)):
             return ""
         text = f"{value:z.0f}" if 10**digits <= abs(value) < 1e10 else f"{value:z.{digits}g}"
-        mantissa, _, power = text.replace("inf", r"\infty").partition("e")
-        return f"${mantissa} \\times 10^{{{int(power)}}}$" if power else f"${mantissa}$"
+        return _latex_maths(text)
 
     check_count("digits", digits, 1)
     flat = _flat(table)
@@ -141,9 +149,9 @@ class Exportable:
 
 
 class Cell(NamedTuple):
-    value: float
+    value: float | str
     text: str  # the value, rounded
-    stars: str = ""
+    stars: str = ""  # or any other mark
 
 
 class Row(NamedTuple):
@@ -151,7 +159,7 @@ class Row(NamedTuple):
     cells: Sequence[Cell | None]
     statistic: str = ""  # in a term's rows, which of its numbers this is
     stub: str | None = None  # what is printed at the left, if not the label
-    printed: bool = True  # or else only the CSV has it
+    only: str = ""  # "print" or "csv", if the other lacks this row
 
     @property
     def shown_label(self) -> str:
@@ -258,14 +266,14 @@ class Table:
         """
         count = len(self._headings[0].cells)
         lines: list[list[object]] = [[label, "", *cells] for label, cells in self._headings[:-1]]
-        for row in (row for block in self._blocks for row in block):
+        for row in (row for block in self._blocks for row in block if row.only != "print"):
             lines.append([row.label, row.statistic, *(c.value if c else "" for c in row.cells)])
         lines += [["Note", note, *[""] * count] for note in self._notes]
         columns = ["label", "statistic", *range(1, count + 1)]
         return to_csv(pd.DataFrame(lines, columns=columns, dtype=object), path)
 
     def _printed(self) -> list[list[Row]]:
-        return [[row for row in block if row.printed] for block in self._blocks]
+        return [[row for row in block if row.only != "csv"] for block in self._blocks]
 
     def _star_width(self) -> int:
         return max(len(cell.stars) for row in self._blocks[0] for cell in row.cells if cell)
@@ -282,7 +290,7 @@ class Table:
 
         def padded(text: str, stars: str = "") -> str:
             """Stars and closing brackets hang to the right of the last digit."""
-            number = text.removesuffix(")")
+            number = text[:-1] if text.endswith((")", "]")) else text
             return number + (text[len(number) :] + stars).ljust(margin)
 
         blocks = [[[label, *map(padded, cells)] for label, cells in self._headings]]
@@ -318,8 +326,8 @@ def _html_cell(cell: Cell | None) -> str:
     if cell is None:
         return ""
     # With no width of their own, the stars leave the number above its standard error.
-    stars = f'<span style="display: inline-block; width: 0">{cell.stars}</span>'
-    return cell.text + stars if cell.stars else cell.text
+    stars = f'<span style="display: inline-block; width: 0">{_html(cell.stars)}</span>'
+    return _html(cell.text) + (stars if cell.stars else "")
 
 
 def _latex(text: str) -> str:
@@ -329,11 +337,15 @@ def _latex(text: str) -> str:
 def _latex_cell(cell: Cell | None) -> str:
     if cell is None:
         return ""
-    number = cell.text.strip("()")
-    mantissa, _, power = number.partition("e")
-    maths = rf"{mantissa} \times 10^{{{int(power)}}}" if power else mantissa.replace(",", "{,}")
-    text = f"${cell.text.replace(number, maths)}$"
-    return rf"{text}\rlap{{$^{{{cell.stars}}}$}}" if cell.stars else text
+    if isinstance(cell.value, str):
+        return _latex(cell.text)
+    text, stars = _latex_maths(cell.text), cell.stars.replace("†", r"\dagger")
+    return rf"{text}\rlap{{$^{{{stars}}}$}}" if stars else text
+
+
+def _latex_maths(numbers: str) -> str:
+    numbers = re.sub(r"e([+-]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", numbers)
+    return "$" + re.sub(r",(?=\d)", "{,}", numbers).replace("inf", r"\infty") + "$"
 
 
 def _latex_row(cells: Sequence[str]) -> str:

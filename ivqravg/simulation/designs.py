@@ -1,5 +1,6 @@
 """Data-generating processes: the three of Liu (2024), ours, and the protocol for yours."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -304,12 +305,25 @@ class Resampled:
         check_count("n", self.n, 10)
 
     @property
+    def version(self) -> str:
+        """A digest of the file as it is now, by which a saved run knows its population."""
+        path = Path(self.data).expanduser()
+        if not path.is_file():
+            return ""
+        status = path.stat()
+        return _digest(path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+    @property
+    def _population(self) -> IVQR:
+        return _population(self.data, self.formula, self.version)
+
+    @property
     def scored(self) -> slice:
-        design = _population(self.data, self.formula).sample.design
+        design = self._population.sample.design
         return slice(len(design.exog) if design.endog else 1, None)
 
     def draw(self, rng: np.random.Generator) -> dict[str, Any]:
-        design = _population(self.data, self.formula).sample.design
+        design = self._population.sample.design
         rows, k = rng.integers(len(design.y), size=self.n), len(design.exog)
         x, z = design.x[rows], design.z[rows]
         if np.linalg.matrix_rank(x / np.abs(design.x).max(axis=0)) < x.shape[1]:
@@ -322,11 +336,17 @@ class Resampled:
         }
 
     def truth(self, tau: float) -> Array:
-        return _truth(self.data, self.formula, tau).copy()
+        return _truth(self._population, tau).copy()
 
 
 @lru_cache(maxsize=16)
-def _population(data: str, formula: str) -> IVQR:
+def _digest(path: Path, *status: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@lru_cache(maxsize=16)
+def _population(data: str, formula: str, version: str) -> IVQR:
     path = Path(data).expanduser()
     if path.suffix or path.exists():
         return IVQR.from_formula(formula, read_table(path))
@@ -342,6 +362,6 @@ def _population(data: str, formula: str) -> IVQR:
 
 
 @lru_cache(maxsize=256)
-def _truth(data: str, formula: str, tau: float) -> Array:
+def _truth(population: IVQR, tau: float) -> Array:
     with silenced():  # the warnings are about sampling error, and a population has none
-        return _population(data, formula).compare(tau, "ivqr")["ivqr"].to_numpy()
+        return population.compare(tau, "ivqr")["ivqr"].to_numpy()

@@ -150,6 +150,9 @@ def simulate(
             advance(1)
 
     arrays = [join([blocks[d, s] for s in starts], rules, n_reps) for d in range(len(designs))]
+    for design, joined in zip(designs, arrays, strict=True):  # now, since its file could change
+        joined["truth"] = np.array([design.truth(tau) for tau in quantiles], dtype=float)
+        joined["scored"] = getattr(design, "scored", slice(1, None))
     settings |= {"n_reps": n_reps, "published_see": published_see}
     settings["revisions"] = {rule.method: rule.revision for rule in rules}
     run = Simulation(designs, quantiles, chosen, settings, tuple(arrays))

@@ -82,11 +82,10 @@ class Simulation:
     def _cells(self) -> Iterator[tuple[dict[str, Any], Block, Array]]:
         """For each design, tau and method: its labels, its arrays and the true coefficients."""
         for number, (design, arrays) in enumerate(zip(self.designs, self._arrays, strict=True), 1):
-            for t, tau in enumerate(self.taus):
-                truth = np.asarray(design.truth(tau), dtype=float)
+            for t, (tau, truth) in enumerate(zip(self.taus, arrays["truth"], strict=True)):
                 for method in self.methods:
                     cell = {"terms": arrays["terms"], "components": arrays[f"{method}/components"]}
-                    cell["scored"] = getattr(design, "scored", slice(1, None))
+                    cell["scored"] = arrays["scored"]
                     for name in ("params", "weights", "lower", "upper", "error"):
                         cell[name] = arrays[f"{method}/{name}"][:, t]
                     labels = {"design": number, "dgp": type(design).__name__, **fields(design)}
@@ -98,7 +97,8 @@ class Simulation:
 
         ``rrmse_se`` and ``relative_se`` are Monte Carlo standard errors, from resampling the
         replications. ``failed`` counts the fits that are left out; a ratio uses the
-        replications in which both methods succeeded.
+        replications in which both methods succeeded. ``relative_mae`` is the same ratio for the
+        mean absolute error.
         """
         check_choice("baseline", baseline, self.methods)
         cells = list(self._cells())
@@ -115,7 +115,10 @@ class Simulation:
             ratio = paired / _resampled_rmse(base_errors[both])
             figures = own[0], own[1:].std(), ratio[0], ratio[1:].std(), int(np.sum(~solved))
             names = "rrmse", "rrmse_se", "relative", "relative_se", "failed"
-            rows.append(labels | dict(zip(names, figures, strict=True)))
+            absolute = np.abs(errors[both]).sum() / (np.abs(base_errors[both]).sum() or np.nan)
+            rows.append(
+                labels | dict(zip(names, figures, strict=True)) | {"relative_mae": absolute}
+            )
         return pd.DataFrame(rows)
 
     def estimates(self) -> pd.DataFrame:

@@ -4,6 +4,7 @@ An archive is named after its design and its first replication. It holds the arr
 ``<method>/params``, ``/weights``, ``/lower`` and ``/upper`` (replication x tau x term or
 component), ``/components``, ``/error`` (replication x tau, empty unless the fit failed) and
 ``/seconds``, beside ``terms``, ``design`` and ``format_version``. Nothing is pickled.
+If the design draws from a file, ``population`` is that file's digest.
 
 ``<method>`` is a prefix that names the method's revision too, such as ``see@2``; that of the first
 revision is the bare name. Results of an old revision are never replaced, and never added to.
@@ -111,10 +112,17 @@ class Store:
             warn(f"{file} is damaged, so its replications are run again.", DataWarning)
             return {}
         check_version(int(block.pop("format_version", 0)), file)
+        if "population" in block and block["population"] != getattr(design, "version", ""):
+            raise ValueError(
+                f"The data of {design} have changed since {file} was saved, so the run would mix "
+                "two populations. Restore them, or use a new folder."
+            )
         return block
 
     def save(self, design: DGP, start: int, block: Block) -> None:
         arrays = {**block, "design": describe(design), "format_version": FORMAT_VERSION}
+        if version := getattr(design, "version", ""):
+            arrays["population"] = version
         _write_atomically(self._file(design, start), lambda out: np.savez_compressed(out, **arrays))
 
 

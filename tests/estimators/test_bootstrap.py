@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ivqravg import IVQR, ConvergenceError, DataWarning
+from ivqravg import IVQR, ConvergenceError
 from ivqravg.arguments import Options
 from ivqravg.bootstrap import draws
+from ivqravg.errors import merged, silenced
 
 pytestmark = pytest.mark.filterwarnings("error")
 FORMULA = "y ~ w + [d ~ z1 + z2]"
@@ -65,15 +66,18 @@ def test_the_seed_alone_decides_the_draws(model):
 @pytest.mark.parametrize("rare", ["I(row < 2)", "C(np.minimum(row, 12))"])
 def test_singular_resamples_are_drawn_again_and_counted(sample, model, rare):
     rare_model = IVQR.from_formula(f"y ~ w + {rare} + [d ~ z1 + z2]", sample)
-    with pytest.warns(DataWarning):
+    with silenced():
         fit = rare_model.fit(0.5, "avg_bootstrap", n_bootstrap=40, cov_type="bootstrap")
-    assert any("three observations or fewer" in text for text in fit.warnings)
+    assert any("three observations or fewer" in text for text in fit.marks.values())
     assert f"{fit.n_redrawn} singular" in fit.summary()
     assert fit.std_errors["d"] == pytest.approx(model.fit().std_errors["d"], rel=0.4)
 
 
 def test_unsolved_draws_are_reported(model):
-    with pytest.warns(DataWarning, match="1 of 4 bootstrap draws"):
-        assert len(bootstrap(model, lambda _: np.array([1, 2, 3, np.nan]), 4)) == 3
+    problem = model.problem(0.5, Options(n_bootstrap=4))
+    assert len(draws(problem, problem.sampling, lambda _: np.array([1, 2, 3, np.nan]))[0]) == 3
+    assert "(1 of 4) some bootstrap draws had no solution" in next(
+        iter(merged(problem.diagnostics))
+    )
     with pytest.raises(ConvergenceError, match="Only 1 of 4"):
         bootstrap(model, lambda _: np.array([1, np.nan, np.nan, np.nan]), 4)

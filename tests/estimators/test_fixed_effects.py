@@ -209,4 +209,6 @@ def test_the_warning_marks_every_failure_of_the_study_and_little_else():
 
 def test_a_few_short_levels_are_too_few_clusters():
     fit = quiet_fit(short_panel(np.random.default_rng(0), 12, 6), 0.5)
-    assert any("only 12 groups" in text for text in fit.warnings)
+    assert any(
+        "only 12 clusters, so standard errors clustered by 'level'" in text for text in fit.warnings
+    )

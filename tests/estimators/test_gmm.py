@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import dual_annealing
 from scipy.stats import chi2
 
-from ivqravg import IVQR, DataWarning, jacobian_bandwidth, smoothed_indicator, smoothing_kernel
+from ivqravg import IVQR, jacobian_bandwidth, smoothed_indicator, smoothing_kernel
+from ivqravg.averaging import dominance
 
 pytestmark = pytest.mark.filterwarnings("error")
 TAU = 0.4
@@ -73,8 +74,13 @@ def test_the_weight_is_the_papers(model, matrices, rule, extra, loss, diagonal):
     assert ratio == pytest.approx(saved / largest, rel=1e-4)
 
 
+def test_dominance_needs_four_times_the_largest_eigenvalue():
+    diagonals = [[1, 1, 1, 1], [1, 1, 1, 0.99], [1, 1], [0, 0]]
+    assert [dominance(np.diag(each)).holds for each in diagonals] == [True, False, False, False]
+
+
 def test_a_dummy_for_one_row_costs_no_degree_of_freedom(sample):
     model = IVQR.from_formula("y ~ lone + [d ~ z1 + z2]", sample.assign(lone=sample.row == 0))
-    with pytest.warns(DataWarning, match="'lone' rests on"):
-        fit = model.fit(TAU, "avg_qr")
+    fit = model.fit(TAU, "avg_qr")
+    assert list(fit.marks) == ["lone"]
     assert (fit.j_test.df, fit.additional_moments_test.df) == (1, 1)

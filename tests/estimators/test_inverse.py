@@ -20,7 +20,7 @@ def test_the_estimate_matches_stata(assets, stata, tau):
 
 
 def test_a_strong_instrument_gives_about_statas_wald_interval(assets, stata):
-    ((lower, upper),) = assets.robust_conf_set(0.5).intervals
+    ((lower, upper),) = assets.robust_conf_set(0.5, statistic="wald").intervals
     assert 3683.9 < lower < upper < 7305.0  # Stata's robust interval, which is much wider
     theirs = stata("inverse_qr", 0.5).loc["p401k"]
     wald = theirs.coef + 1.96 * theirs.se * np.array([-1, 1])
@@ -34,8 +34,9 @@ def test_the_estimate_leaves_the_instrument_no_coefficient(sample):
     assert check.params.tolist() == pytest.approx([*fit.params[:2], 0], abs=0.005)
 
 
-def test_the_set_holds_the_slopes_that_the_test_accepts(model):
-    wide, narrow = model.robust_conf_set(0.3), model.robust_conf_set(0.3, level=0.8)
+@pytest.mark.parametrize("statistic", ["clr", "ar", "wald"])
+def test_the_set_holds_the_slopes_that_the_test_accepts(model, statistic):
+    wide, narrow = (model.robust_conf_set(0.3, p, statistic=statistic) for p in (0.95, 0.8))
     assert wide.critical_value == pytest.approx(chi2.ppf(0.95, 2))
     assert wide.bounded
     assert (
@@ -66,8 +67,12 @@ def test_the_true_slope_is_rejected_at_the_nominal_rate(draw, instrument):
         ("I(y + 2 * z2)", "z1 + z2", "empty", []),
     ],
 )
-def test_odd_sets_say_what_they_are(sample, outcome, instruments, words, ends):
-    found = IVQR.from_formula(f"{outcome} ~ w + [d ~ {instruments}]", sample).robust_conf_set()
+@pytest.mark.parametrize("statistic", ["ar", "wald"])
+@pytest.mark.filterwarnings("ignore:Hansen")
+def test_odd_sets_say_what_they_are(sample, outcome, instruments, words, ends, statistic):
+    found = IVQR.from_formula(f"{outcome} ~ w + [d ~ {instruments}]", sample).robust_conf_set(
+        statistic=statistic
+    )
     assert words in repr(found)
     assert np.isinf(found.intervals).ravel().tolist() == ends
     assert found.bounded == (not ends)
@@ -77,6 +82,7 @@ def test_odd_sets_say_what_they_are(sample, outcome, instruments, words, ends):
 @pytest.mark.parametrize("formula", ["y ~ w", "y ~ [d + d2 ~ z1 + z3]"])
 def test_one_endogenous_regressor_is_required(sample, formula):
     model = IVQR.from_formula(formula, sample)
-    for call in (model.robust_conf_set, lambda: model.fit(0.5, "inverse_qr")):
-        with pytest.raises(ValueError, match="exactly one endogenous"):
-            call()
+    with pytest.raises(ValueError, match="exactly one endogenous"):
+        model.fit(0.5, "inverse_qr")
+    with pytest.raises(ValueError, match=r"(exactly one|no) endogenous"):
+        model.robust_conf_set(term="d", statistic="wald")

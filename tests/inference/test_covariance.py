@@ -50,6 +50,7 @@ def test_averaging_weights_see_the_clusters_too(sample, method):
     assert variance("row") == pytest.approx(4 * variance(None), rel=0.35)
 
 
+@pytest.mark.filterwarnings("ignore:Hansen")  # 100 copies of one sample do reject
 def test_whole_weights_shrink_the_errors_only_if_they_are_frequencies(sample, model):
     def errors(weight_type):
         weighted = IVQR.from_formula(FORMULA, sample, 99 + sample.row % 3, weight_type=weight_type)

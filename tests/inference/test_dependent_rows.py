@@ -26,7 +26,7 @@ def warnings_of(formula, data, method="qr", **sampling):
 @pytest.mark.parametrize("term", ["one", "I(1 - one)", "I(5 + one)", "two"])
 @pytest.mark.parametrize("role", ["clusters", "absorb"])
 def test_a_policy_in_one_or_two_counties_is_named(crime, term, role):
-    assert f"{term!r}: each {FEW}" in warnings_of(f"lcrmrte ~ {term}", crime, **{role: "county"})
+    assert f"{term!r} {FEW}" in warnings_of(f"lcrmrte ~ {term}", crime, **{role: "county"})
 
 
 def test_so_is_an_instrument_in_one_county(crime):

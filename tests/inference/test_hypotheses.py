@@ -22,6 +22,7 @@ def test_size_and_coverage(draw):
     assert np.mean(rejections, axis=0) == pytest.approx([0.2] * 4, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Hansen")
 def test_each_test_detects_its_own_failure(draw):
     def rejected(data):
         model = IVQR(data.y, None, data.d, data[["z1", "z2"]])

@@ -71,7 +71,7 @@ def test_far_grid_points_do_not_fail_a_search(labsup):
 
 
 def test_a_grid_point_that_does_fail_is_left_out(model, monkeypatch):
-    expected, solve = model.robust_conf_set().intervals, inverse.quantile_regression
+    expected, solve = model.robust_conf_set(statistic="wald").intervals, inverse.quantile_regression
 
     def fail_far_out(z, y, *arguments):
         if y.std() > 30:
@@ -79,7 +79,7 @@ def test_a_grid_point_that_does_fail_is_left_out(model, monkeypatch):
         return solve(z, y, *arguments)
 
     monkeypatch.setattr(inverse, "quantile_regression", fail_far_out)
-    assert model.robust_conf_set().intervals == expected
+    assert model.robust_conf_set(statistic="wald").intervals == expected
     assert model.fit(0.5, "inverse_qr").params["d"] == pytest.approx(2, abs=0.2)
 
 

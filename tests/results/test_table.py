@@ -40,7 +40,8 @@ def test_every_format_has_the_estimates_with_their_errors_beneath(model):
     assert rows[0] == ["Quantile", "0.25", "0.75"]
     assert rows[2:4] == [["d", *estimates], ["", *errors]]
     assert [row[0] for row in rows[4:8:2]] == ["w", "Intercept"]
-    assert rows[8:] == [["Observations", "500", "500"], ["First-stage F", f_stat, f_stat]]
+    assert rows[8:10] == [["Observations", "500", "500"], ["First-stage F", f_stat, f_stat]]
+    assert rows[10] == ["J statistic", *(f"{fit.j_stat:.1f}" for fit in process.results.values())]
     lines = [line.split() for line in str(shown).splitlines()]
     assert lines[4:6] == [["d", *estimates], errors]
     assert "d & ${}$ & ${}$ \\\\\n & ${}$ & ${}$".format(*estimates, *errors) in shown.to_latex()

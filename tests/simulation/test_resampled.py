@@ -46,3 +46,18 @@ def test_the_stress_designs_truth_is_what_a_large_sample_finds():
     design = Stress("lognormal", 1, 3, n=20_000)
     fit = replication(design).fit(0.8)
     assert ((fit.params - design.truth(0.8)) / fit.std_errors).abs().max() < 3
+
+
+def test_an_edited_file_is_noticed(tmp_path, sample):
+    file, folder = tmp_path / "data.csv", tmp_path / "run"
+    sample.to_csv(file, index=False)
+    design = Resampled(str(file), "y ~ [d ~ z1]", 200)
+    run = simulate(design, 0.5, ["2sls"], 3, path=folder, n_jobs=1)
+    truth, summary = design.truth(0.5), run.summary()
+    sample.eval("y = y + d").to_csv(file, index=False)
+    assert design.truth(0.5)[-1] == pytest.approx(truth[-1] + 1, abs=0.02)
+    assert run.summary().equals(summary)
+    with pytest.raises(ValueError, match="have changed since"):
+        simulate(design, 0.5, ["2sls"], 5, path=folder, n_jobs=1)
+    sample.to_csv(file, index=False)
+    assert simulate(design, 0.5, ["2sls"], 3, path=folder, n_jobs=1).summary().equals(summary)
