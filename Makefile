@@ -18,6 +18,7 @@ export VECLIB_MAXIMUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: book test check-arithmetic check-site notebooks sweep student replicate
+.PHONY: pdf course check-course
 
 book: $(INSTALLED)
 	$(BIN)/python -m tools.build_book $(ARGS)
@@ -46,6 +47,15 @@ sweep: $(INSTALLED)
 student: $(INSTALLED)
 	$(BIN)/python -m tools.student_copies $(ARGS)
 
+course: $(INSTALLED)
+	$(BIN)/python -m tools.course $(ARGS)
+
+check-course: $(INSTALLED)
+	$(BIN)/python -m tools.check_course $(ARGS)
+
+pdf: $(INSTALLED)
+	$(BIN)/python -m tools.build_pdf $(ARGS)
+
 replicate: $(INSTALLED)
 	$(BIN)/python -m ivqravg.simulation $(ARGS)
 
@@ -56,6 +66,6 @@ replicate: $(INSTALLED)
 
 # Matplotlib builds its font cache here, or a notice about it would land in a notebook's output.
 $(INSTALLED): pyproject.toml constraints.txt | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[book,test,dask]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[book,test,dask,grading]"
 	$(BIN)/python -c "import matplotlib.font_manager"
 	touch $@

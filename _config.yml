@@ -52,3 +52,20 @@ sphinx:
     # The build uses no network, so other libraries' types cannot be linked. Ours must resolve.
     nitpick_ignore_regex:
       - ["py:(class|obj|exc)", '(?!ivqravg\.).*']
+    # For `make pdf` alone. tools/book.sty has the rest.
+    latex_use_xindy: false
+    latex_domain_indices: false
+    latex_table_style: [booktabs]
+    latex_elements:
+      papersize: a4paper
+      extraclassoptions: oneside,openany
+      releasename: ivqravg
+      printindex: ""
+      makeindex: ""
+      fontpkg: |
+        \setmainfont{FreeSerif}
+        \setsansfont{FreeSans}
+        \setmonofont{DejaVu Sans Mono}[Scale=0.82]
+      fvset: \fvset{fontsize=\small}
+      sphinxsetup: hmargin=2.3cm, vmargin=2.5cm, verbatimforcewraps=true, verbatimmaxoverfull=0
+      preamble: \usepackage{book}

@@ -1,19 +1,23 @@
-"""How a chapter reads its parameters, whether papermill set them or a reader edited them.
+"""How a chapter reads its parameters, and checks a reader's answers to its exercises.
 
 papermill accepts any name, and passes ``false`` and ``0.25,0.75`` on as text. So each chapter
 declares a rule for every parameter, and the rules turn what was typed into what was meant.
 """
 
+import io
 import math
 import re
 import sys
 import textwrap
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ivqravg.errors import IVQRWarning, kind_of
 
@@ -24,6 +28,57 @@ _ASSIGNMENT = re.compile(r"(?![#\s]|PAPERMILL_)([^=(]+)=(?!=)")
 def say(text: str) -> None:
     """Print a sentence, wrapped to fit the page."""
     print(textwrap.fill(text, 88, subsequent_indent="  ", break_long_words=False))
+
+
+class Check:
+    """Decorate a function that tests an answer. It runs at once, and again at each call.
+
+    It prints "Not done yet." on a ``NotImplementedError``, "Not right." with the message of a
+    failed assertion, or "Passed.", and sets ``passed``. Any other error shows its traceback.
+
+    Examples
+    --------
+    >>> def double(x):
+    ...     raise NotImplementedError
+    >>> @Check
+    ... def check_double():
+    ...     expect(double(3), 6, "Try it on 3.")
+    Not done yet.
+    >>> def double(x):
+    ...     return x**2
+    >>> check_double()
+    Not right. Try it on 3.
+    """
+
+    def __init__(self, tests: Callable[[], object]) -> None:
+        self.tests = tests
+        self()
+
+    def __call__(self) -> None:
+        self.passed = False
+        try:
+            # nbgrader gives no marks to a cell that writes to stderr, as a progress bar does.
+            with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+                self.tests()
+        except NotImplementedError:
+            say("Not done yet.")
+        except AssertionError as error:
+            say(f"Not right. {error}")
+        else:
+            self.passed = True
+            say("Passed.")
+
+
+def expect(found: Any, wanted: Any, hint: str, *, rtol: float = 1e-6, atol: float = 1e-9) -> None:
+    """Fail a check with ``hint`` unless two numbers or arrays agree. ``wanted`` is never shown."""
+    try:
+        numbers = np.asarray(found, dtype=float)
+    except (TypeError, ValueError):
+        raise AssertionError(f"Return numbers, not this {type(found).__name__}.") from None
+    assert found is not None, "Your function returns nothing."
+    shape = np.shape(wanted)
+    assert numbers.shape == shape, f"Expected {f'shape {shape}' if shape else 'one number'}."
+    assert np.allclose(numbers, np.asarray(wanted, dtype=float), rtol, atol), hint
 
 
 def _hint(word: str, known: Iterable[str], cutoff: float = 0.5) -> str:

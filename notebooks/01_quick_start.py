@@ -223,8 +223,10 @@ pd.concat(weights).round(2)
 # ```{exercise} Explore: leave out the controls
 # :label: ex-quick-controls
 #
-# Fit `nettfa ~ [p401k ~ e401k]` at the median. Why is the estimate so different? Compare the
-# incomes of eligible and ineligible households.
+# **Predict** whether the effect at the median rises or falls when the controls are left out.
+#
+# Then fit `nettfa ~ [p401k ~ e401k]`, and explain what you find. Compare the incomes of eligible
+# and ineligible households.
 # ```
 #
 # ```{solution-start} ex-quick-controls
@@ -248,9 +250,11 @@ print(f"Median income: {income[1]:.0f} thousand if eligible, {income[0]:.0f} tho
 # ```{exercise} Explore: a small sample
 # :label: ex-quick-small
 #
-# Draw 100 samples of 500 households, with replacement, and fit `ivqr` and `avg_plugin` at the
-# median of each. Which is typically closer to the `ivqr` estimate from all the data?
-# `model.compare` fits several methods at once.
+# **Predict** which of `ivqr` and `avg_plugin`, fitted to 500 households, is typically closer to the
+# `ivqr` estimate from all the data.
+#
+# Then draw 100 samples of 500 households, with replacement, and fit both at the median of each.
+# `model.compare` fits several methods at once. Explain the difference in root mean squared error.
 # ```
 #
 # ```{solution-start} ex-quick-small
@@ -289,27 +293,75 @@ for message in sorted({str(warning.message) for warning in caught}):
 # ```{exercise} Implement: dollars for one household
 # :label: ex-quick-predict
 #
-# Take a married 40-year-old in a family of four, with an income of \$40,000. Find the quartiles of
-# wealth for such households, with and without a 401(k). Does participation narrow or widen the gap
-# between the quartiles? The result of `fit_process` has a method `predict`, which takes a DataFrame
+# Write `quartile_gap`. The result of `fit_process` has a method `predict`, which takes a DataFrame
 # of regressors.
-# ```
 #
+# Then take a married 40-year-old in a family of four, with an income of \$40,000. Does
+# participation narrow or widen the gap between the quartiles of wealth for such households?
+# ```
+
+
+# %% tags=["starter"]
+def quartile_gap(model, households):
+    """Return the upper quartile of the outcome minus the lower, for each row of `households`."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_quartile_gap():
+    # Given d, y is uniform on [0, 2 + 4d].
+    d, rank = np.repeat([0, 1], 400), np.tile(np.linspace(0, 1, 400), 2)
+    sample = pd.DataFrame({"y": (2 + 4 * d) * rank, "d": d, "z": d})
+    uniform = IVQR.from_formula("y ~ [d ~ z]", sample)
+    gaps = quartile_gap(uniform, pd.DataFrame({"d": [0, 1]}))
+    expect(gaps, [1, 3], "The quartiles of a uniform outcome span half its range.", atol=0.05)
+
+
+# %% tags=["wrong"]
+def quartile_gap(model, households):
+    quantiles = model.fit_process([0.25, 0.5, 0.75]).predict(households)
+    return quantiles[0.75] - quantiles[0.5]
+
+
+check_quartile_gap()
+
+# %% [markdown]
 # ```{solution-start} ex-quick-predict
 # :class: dropdown
 # ```
+
+
+# %%
+def quartile_gap(model, households):
+    quartiles = model.fit_process([0.25, 0.75]).predict(households)
+    return quartiles[0.75] - quartiles[0.25]
+
+
+check_quartile_gap()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_quartile_gap():
+    rows = data.head(3)
+    model = IVQR.from_formula("nettfa ~ inc + [p401k ~ e401k]", data)
+    wanted = model.fit(0.75).predict(rows) - model.fit(0.25).predict(rows)
+    expect(quartile_gap(model, rows), wanted, "It fails on a model with controls.", atol=0.05)
+
 
 # %%
 household = pd.DataFrame(
     {"inc": 40, "age": 40, "marr": 1, "fsize": 4, "p401k": [0, 1]}, index=["without", "with"]
 )
-quartiles = model.fit_process([0.25, 0.5, 0.75]).predict(household)
-quartiles.assign(gap=quartiles[0.75] - quartiles[0.25]).round(1)
+quartile_gap(model, household).to_frame("gap").round(1)
 
 # %% [markdown]
-# The two rows differ by the quantile effects. The effect is larger at the upper quartile than at
-# the lower, so participation widens the gap, by about \$4,000. A mean effect could not tell us
-# that.
+# The effect is larger at the upper quartile than at the lower, so participation widens the gap, by
+# about \$4,000. A mean effect could not tell us that.
 #
 # ```{solution-end}
 # ```

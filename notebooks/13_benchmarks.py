@@ -468,10 +468,36 @@ coverage.groupby("dgp", sort=False)["coverage"].agg(
 # :label: ex-benchmarks-exponent
 #
 # Suppose that a fit with $p$ regressors takes $a + b\,p^k$ seconds. Show how two timings give $k$
-# when $a$ is negligible, and say in which direction a positive $a$ misleads you. Apply this to the
-# stored timings of `ivqr`. What would you expect $k$ to be for large $p$?
+# when $a$ is negligible, and say in which direction a positive $a$ misleads you. Write your formula
+# as `exponent`, and apply it to the stored timings of `ivqr` in `full`. What would you expect $k$
+# to be for large $p$?
 # ```
-#
+
+
+# %% tags=["starter"]
+def exponent(p1, t1, p2, t2):
+    """Return k, if p1 regressors take t1 seconds, p2 take t2, and a is zero."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_exponent():
+    expect(exponent(2, 12, 4, 48), 2, "Timings of 3 p^2 seconds should give k = 2.")
+    expect(exponent(1, 5, 9, 15), 0.5, "Timings of 5 sqrt(p) seconds should give k = 0.5.")
+
+
+# %% tags=["wrong"]
+def exponent(p1, t1, p2, t2):
+    return (t2 / t1) / (p2 / p1)
+
+
+check_exponent()
+
+# %% [markdown]
 # ```{solution-start} ex-benchmarks-exponent
 # :class: dropdown
 # ```
@@ -481,11 +507,28 @@ coverage.groupby("dgp", sort=False)["coverage"].agg(
 # outer products with about $2p \times p$ entries each, so the slope should rise towards 2. Small
 # fits are mostly fixed cost.
 
+
 # %%
+def exponent(p1, t1, p2, t2):
+    return np.log(t2 / t1) / np.log(p2 / p1)
+
+
+check_exponent()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_exponent():
+    for k in [0, 1.3, 3]:
+        expect(exponent(7, 0.2 * 7**k, 3, 0.2 * 3**k), k, f"It fails for k = {k}.")
+
+
+# %%
+from itertools import pairwise
+
 grown = full.query("test == 'regressors' and program == 'ivqr'")
-slopes = np.diff(np.log(grown["seconds"])) / np.diff(np.log(grown["size"]))
-for size, slope in zip(grown["size"].iloc[1:], slopes, strict=True):
-    print(f"doubling to {size:2.0f} regressors: slope {slope:z.1f}")
+for first, second in pairwise(grown[["size", "seconds"]].to_numpy()):
+    print(f"doubling to {second[0]:2.0f} regressors: slope {exponent(*first, *second):z.1f}")
 
 # %% [markdown]
 # ```{solution-end}
@@ -494,24 +537,70 @@ for size, slope in zip(grown["size"].iloc[1:], slopes, strict=True):
 # ```{exercise} Implement: what sharing saves
 # :label: ex-benchmarks-sharing
 #
-# `compare()` computes what several methods have in common only once. Time it against separate calls
-# for `ivqr`, `agg_qr` and `avg_qr`, and check that the estimates agree.
+# `compare()` computes what several methods have in common only once. Write `separately`, which
+# builds the same table with one call of `fit` for each method. Time the two for `ivqr`, `agg_qr`
+# and `avg_qr`, and explain the ratio.
 # ```
-#
+
+
+# %% tags=["starter"]
+def separately(model, tau, methods):
+    """Return a DataFrame of estimates, with a row for each term and a column for each method."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_separately():
+    model, methods = IVQR(**Model2(c0=0.2).draw(np.random.default_rng(1))), ["qr", "ivqr"]
+    for tau in [0.5, 0.3]:
+        table = separately(model, tau, methods)
+        expect(table, model.compare(tau, methods), f"It differs from compare() at tau = {tau}.")
+    assert list(getattr(table, "columns", [])) == methods, "Name each column after its method."
+
+
+# %% tags=["wrong"]
+def separately(model, tau, methods):
+    return pd.DataFrame({method: model.fit(0.5, method).params for method in methods})
+
+
+check_separately()
+
+# %% [markdown]
 # ```{solution-start} ex-benchmarks-sharing
 # :class: dropdown
 # ```
-#
-# `avg_qr` needs both of the others, and `agg_qr` needs `ivqr`. Separate calls therefore find `ivqr`
-# three times and `agg_qr` twice, so expect sharing to be up to twice as fast.
+
+
+# %%
+def separately(model, tau, methods):
+    return pd.DataFrame({method: model.fit(tau, method).params for method in methods})
+
+
+check_separately()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_separately():
+    model, methods = IVQR(**Model2(c0=0.1).draw(np.random.default_rng(2))), ["avg_qr", "2sls"]
+    table = separately(model, 0.7, methods)
+    expect(table, model.compare(0.7, methods), "It fails for other methods.")
+
 
 # %% tags=["nbval-ignore-output"]
 model, three = IVQR(**samples[0]), ["ivqr", "agg_qr", "avg_qr"]
-together, table = timed(model.compare, 0.5, three)
-apart, columns = timed(lambda: [model.compare(0.5, method) for method in three])
-assert np.allclose(table, pd.concat(columns, axis=1))
+together, _ = timed(model.compare, 0.5, three)
+apart, _ = timed(separately, model, 0.5, three)
 print(f"Sharing is {apart / together:.1f} times as fast.")
 
 # %% [markdown]
+# `avg_qr` needs both of the others, and `agg_qr` needs `ivqr`. Separate calls therefore find `ivqr`
+# three times and `agg_qr` twice, so expect sharing to be about twice as fast. Each `fit` also
+# computes standard errors, which adds to the ratio.
+#
 # ```{solution-end}
 # ```

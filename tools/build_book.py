@@ -16,10 +16,14 @@ import yaml
 from ivqravg import sliders
 from tools.addresses import Addresses, add_repository_options, add_site_option
 from tools.chapters import ROOT, contents, sources
-from tools.downloads import publish_downloads
+from tools.downloads import offer_pdf, publish_downloads
+from tools.exercises import for_readers
 from tools.frames import publish_frames
 from tools.plain_markdown import MarkupError
 from tools.run_notebooks import run_all
+
+# Through this Python, since where its scripts are kept depends on the system.
+JUPYTER_BOOK = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()"]
 
 
 def copy_sources(build, addresses):
@@ -61,9 +65,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="pages to preview, such as 04 or notation")
     parser.add_argument("--out", type=Path, default=ROOT, help="the site goes in OUT/_build/html")
+    parser.add_argument("--pdf", type=Path, help="the file from `make pdf`, to offer as a download")
     add_site_option(parser)
     add_repository_options(parser)
     args = parser.parse_args()
+    if args.pdf and not args.pdf.is_file():
+        parser.error(f"there is no file {args.pdf}; run `make pdf` first")
     addresses = Addresses(args.site, args.repository, args.branch)
 
     copy = copy_sources(args.out / "_build", addresses)
@@ -73,16 +80,17 @@ def main():
         os.environ[sliders.WANTED] = "yes"
         run_all(sources(), copy / "notebooks")
     publish_frames(copy)
+    for path in (copy / "notebooks").glob("*.ipynb"):
+        nbformat.write(for_readers(nbformat.read(path, as_version=4)), path)
+    offer_pdf(copy, args.pdf)
 
     # A preview must not fail on a reference into a page that it left out.
     strict = [] if args.names else ["-W", "--keep-going"]
-    # Through this Python, since where its scripts are kept depends on the system.
-    program = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()"]
-    command = [*program, "build", copy, "--path-output", args.out, "-q", "-n", *strict]
+    command = [*JUPYTER_BOOK, "build", copy, "--path-output", args.out, "-q", "-n", *strict]
     if status := subprocess.run(command).returncode:
         sys.exit(status)
     try:
-        publish_downloads(args.out / "_build", addresses, preview=bool(args.names))
+        publish_downloads(args.out / "_build", addresses, bool(args.names), args.pdf)
     except MarkupError as error:
         sys.exit(str(error))
 

@@ -7,17 +7,28 @@ from pathlib import Path
 
 from tools import installing
 from tools.addresses import LAUNCH_BRANCH
-from tools.installing import COURSE, WHEEL
+from tools.installing import COURSE, PDF, WHEEL
 from tools.links import Links, book_targets
 from tools.student_copies import write_chapters, write_guide
 
 
-def publish_downloads(build, addresses, preview=False):
+def offer_pdf(book, pdf):
+    """Add the PDF to the table on the downloads page, if there is one to offer."""
+    if pdf:
+        page = book / "book" / "downloads.md"
+        row = f'| read or print the book | <a href="../downloads/{PDF}" download>{PDF}</a> |\n'
+        text = page.read_text(encoding="utf-8").replace("|---|\n", f"|---|\n{row}", 1)
+        page.write_text(text, encoding="utf-8")
+
+
+def publish_downloads(build, addresses, preview=False, pdf=None):
     """Read the executed book in ``build/source``, and write into ``html`` and ``launch``."""
     book, downloads = build / "source", build / "html" / "downloads"
     chapters = sorted((book / "notebooks").glob("*.ipynb"))
     local = Links(book_targets(book), preview=preview)
     wheel = installing.build_wheel(downloads)
+    if pdf:
+        shutil.copy(pdf, downloads / PDF)
 
     # The zip needs no site, even if there is one: it works offline, and leads to no solution.
     with tempfile.TemporaryDirectory() as scratch:

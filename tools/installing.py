@@ -11,6 +11,7 @@ from tools.chapters import ROOT
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 WHEEL = f"ivqravg-{PROJECT['version']}-py3-none-any.whl"
 COURSE = "ivqravg-course"
+PDF = "ivqravg-book.pdf"
 JUPYTER = "jupyterlab>=4.5"  # some older ones drop the anchors that links lead to
 COMMAND = "python -m pip install -r requirements.txt"
 TO_INSTALL = "**To install** what this chapter needs,"
@@ -25,8 +26,9 @@ installs `ivqravg`, JupyterLab and all else that the chapters use:
 {COMMAND}
 ```
 
-Then start `jupyter lab` here, and open `notebooks/01_quick_start.ipynb`. Each exercise has an empty
-cell for your answer. The user guide is in `notebooks/book`, and starts at `guide.md`.
+Then start `jupyter lab` here, and open `notebooks/01_quick_start.ipynb`. Each exercise has cells
+for your answer. Run your code and then the check below it, which says whether you are right. The
+user guide is in `notebooks/book`, and starts at `guide.md`.
 
 If pip refuses to install, or you want a new environment, run this first:
 

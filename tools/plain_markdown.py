@@ -6,7 +6,7 @@ Things are numbered as Sphinx numbers them. Markup that is not known here is an 
 import posixpath
 import re
 import textwrap
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from tools import plain_api
@@ -80,6 +80,7 @@ class Page:
         self.name, self.chapter, self.links = name, chapter, links
         self.counts, self.targets, self.cited, self.images = Counter(), {}, set(), []
         self.in_solution = False
+        self.left_out = defaultdict(list)  # by exercise, the solutions that a student copy lacks
 
     def plain(self, text):
         return MARKUP.sub(lambda match: getattr(self, match.lastgroup)(match), text).strip()

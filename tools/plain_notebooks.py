@@ -5,32 +5,29 @@ from copy import deepcopy
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 from tools.chapters import tags
-from tools.plain_markdown import DIRECTIVE, MarkupError
+from tools.exercises import exercises, pieces, public
+
+PROMPTS = {
+    "prediction": "**Your prediction**, before you run anything:",
+    "derivation": "**Your derivation:**",
+    "explanation": "**Your explanation:**",
+}
+UNANSWERED = "*Write here.*"
 
 
-def directives(cells, *names):
-    texts = [cell.source for cell in cells if cell.cell_type == "markdown"]
-    return [match for text in texts for match in DIRECTIVE.finditer(text) if match["name"] in names]
+def written(kind):
+    return new_markdown_cell(f"{PROMPTS[kind]}\n\n{UNANSWERED}", metadata={"tags": [kind]})
 
 
-def pieces(cells):
-    """Yield each cell, cut where a solution starts or ends, and whether it is in a solution."""
-    inside = False
-    for cell in cells:
-        if cell.cell_type != "markdown":
-            yield deepcopy(cell), inside
-            continue
-        start = 0
-        for marker in directives([cell], "solution", "solution-start", "solution-end"):
-            if inside != (marker["name"] == "solution-end"):
-                raise MarkupError("Each {solution-start} needs one {solution-end} before the next.")
-            yield new_markdown_cell(cell.source[start : marker.start()]), inside
-            if not inside:
-                yield new_markdown_cell(marker[0], metadata={"tags": ["solution"]}), True
-            inside, start = marker["name"] == "solution-start", marker.end()
-        yield new_markdown_cell(cell.source[start:]), inside
-    if inside:
-        raise MarkupError("The last {solution-start} has no {solution-end}.")
+def answer_cells(exercise):
+    """What a student fills in: the cells before the starter, and those after the check."""
+    before = {"Explore": [written("prediction")], "Derive": [written("derivation")]}
+    after = []
+    if exercise.grade == "Explore" or exercise.solution_code()[1]:
+        after.append(new_code_cell(metadata={"tags": ["answer"]}))
+    if exercise.grade != "Derive" and "code-only" not in exercise.classes:
+        after.append(written("explanation"))
+    return before.get(exercise.grade, []), after
 
 
 def converted(cell, page):
@@ -38,7 +35,7 @@ def converted(cell, page):
     if cell.cell_type == "markdown":
         cell.source = page.plain(cell.source)
         return [cell] if cell.source else []
-    if {"hide-input", "hide-cell"} & set(tags(cell)):
+    if {"hide-input", "hide-cell"} & set(tags(cell)) and "check" not in tags(cell):
         cell.metadata["jupyter"] = {"source_hidden": True}
     figure = cell.metadata.pop("mystnb", {}).get("figure", {})
     if "caption" not in figure:
@@ -47,16 +44,27 @@ def converted(cell, page):
 
 
 def plain_cells(notebook, page, solutions=True):
+    """Without ``solutions``, each cell of an exercise gets its label as ``metadata.exercise``."""
     cells, heading = [], None
-    for piece, in_solution in pieces(notebook.cells):
+    waiting = [] if solutions else list(exercises(notebook.cells).values())
+    exercise, opened = None, None
+    for piece, in_solution in pieces(public(notebook.cells)):
         page.in_solution = in_solution
         cited = set(page.cited)
         # Even a solution that is left out is converted, since its figures use up numbers.
         new = converted(piece, page)
+        if waiting and opened is None and {"starter", "solution"} & set(tags(piece)):
+            exercise, opened = waiting.pop(0), len(cells)
         if page.in_solution and not solutions:
             page.cited = cited
-            if "solution" in tags(piece):
-                cells.append(new_code_cell(metadata={"tags": ["answer"]}))
+            if "solution" in tags(piece) and opened is not None:
+                before, after = answer_cells(exercise)
+                cells[opened:] = [*before, *cells[opened:], *after]
+                for cell in cells[opened:]:
+                    cell.metadata["exercise"] = exercise.label
+                opened = None
+            if exercise:
+                page.left_out[exercise.label] += new
             continue
         if "solution" in tags(piece):
             heading = piece

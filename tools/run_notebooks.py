@@ -12,6 +12,7 @@ import jupytext
 import nbformat
 
 from tools.chapters import CELL_SECONDS, NOTEBOOKS, content, digest, output_faults, sources
+from tools.exercises import verdict_faults
 from tools.kernel import ChapterError, Kernel, OverrunError
 
 
@@ -42,7 +43,7 @@ def execute(source):
         cell.id = digest([cell.source, seen[cell.source]])
     with closing(Kernel(source.parent, CELL_SECONDS)) as kernel:
         kernel.run(notebook)
-    if faults := output_faults(notebook):
+    if faults := output_faults(notebook) + verdict_faults(notebook):
         raise ChapterError("\n".join(faults))
     notebook.metadata.language_info.pop("version", None)
     notebook.metadata.source_digest = digest(content(notebook))

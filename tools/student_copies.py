@@ -1,4 +1,4 @@
-"""Write copies of the notebooks with an empty cell in place of each solution.
+"""Write copies of the notebooks with cells for answers in place of the solutions.
 
 The guide's pages go with them, so that their links need no site.
 """
@@ -12,10 +12,11 @@ import nbformat
 
 from tools.addresses import Addresses, add_site_option
 from tools.chapters import NOTEBOOKS, ROOT, contents, sources
+from tools.exercises import directives
 from tools.installing import from_zip
 from tools.links import SITE_ONLY, Links, book_targets, chapter_number, file_name, page_name
 from tools.plain_markdown import MarkupError, Page
-from tools.plain_notebooks import directives, plain_notebook
+from tools.plain_notebooks import plain_notebook
 
 __all__ = ["directives", "student_copy", "write_chapters", "write_guide"]
 

@@ -26,6 +26,7 @@ from tools.chapters import (
     sources,
     tags,
 )
+from tools.exercises import verdict_faults
 from tools.kernel import ChapterError, Kernel
 
 SEEDS = range(101, 111)
@@ -63,7 +64,7 @@ def with_parameters(source, values, quick=True):
 
 def faults(notebook):
     """What a reader should not meet in a run that reached its end."""
-    found, warned = output_faults(notebook), Counter()
+    found, warned = output_faults(notebook) + verdict_faults(notebook), Counter()
     for cell in notebook.cells:
         text = output_text(cell)
         if shown := NOT_A_NUMBER.search(OPEN_END.sub("", text)):

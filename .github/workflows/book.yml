@@ -12,7 +12,7 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-latest # comes with a Chromium for check-site
-    timeout-minutes: 30
+    timeout-minutes: 40
     permissions:
       contents: read
       pages: read
@@ -26,7 +26,13 @@ jobs:
       - id: pages
         uses: actions/configure-pages@v5
         continue-on-error: true # until Pages is switched on, the site has no address
-      - run: make book # reads GITHUB_REPOSITORY for the source, Colab and Binder buttons
+      - run: >-
+          sudo apt-get update -qq && sudo apt-get install -y -qq --no-install-recommends
+          texlive-xetex texlive-latex-extra texlive-fonts-recommended fonts-freefont-otf
+          fonts-dejavu-core tex-gyre latexmk librsvg2-bin
+      - run: make pdf
+      # This reads GITHUB_REPOSITORY for the source, Colab and Binder buttons.
+      - run: make book ARGS="--pdf _build/ivqravg-book.pdf"
         env:
           IVQRAVG_SITE_URL: ${{ steps.pages.outputs.base_url }}
       - run: make test
