@@ -72,13 +72,13 @@ class Check:
 def expect(found: Any, wanted: Any, hint: str, *, rtol: float = 1e-6, atol: float = 1e-9) -> None:
     """Fail a check with ``hint`` unless two numbers or arrays agree. ``wanted`` is never shown."""
     try:
-        numbers = np.asarray(found, dtype=float)
+        numbers = np.asarray("" if found is None else found, dtype=float)  # None would become nan
     except (TypeError, ValueError):
-        raise AssertionError(f"Return numbers, not this {type(found).__name__}.") from None
-    assert found is not None, "Your function returns nothing."
-    shape = np.shape(wanted)
-    assert numbers.shape == shape, f"Expected {f'shape {shape}' if shape else 'one number'}."
-    assert np.allclose(numbers, np.asarray(wanted, dtype=float), rtol, atol), hint
+        raise AssertionError(f"Expected numbers, but got {type(found).__name__}.") from None
+    if numbers.shape != (shape := np.shape(wanted)):
+        raise AssertionError(f"Expected shape {shape}." if shape else "Expected one number.")
+    if not np.allclose(numbers, np.asarray(wanted, dtype=float), rtol, atol):
+        raise AssertionError(hint)
 
 
 def _hint(word: str, known: Iterable[str], cutoff: float = 0.5) -> str:

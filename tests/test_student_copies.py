@@ -49,11 +49,13 @@ def copy():
     return student_copy(original, 4)
 
 
-def test_an_empty_cell_replaces_the_solution(copy):
+def test_cells_for_answers_replace_the_solution(copy):
     assert [cell.source for cell in copy.cells] == [
         "seed = 0",
         '<a id="ex-double"></a>\n\n### Exercise 4.1. Explore: doubling\n\nFind $2s$.',
+        "**Your prediction**, before you run anything:\n\n*Write here.*",
         "",
+        "**Your explanation:**\n\n*Write here.*",
         "After [Exercise 4.1](#ex-double).",
         "print(seed)",
     ]
@@ -70,7 +72,7 @@ def test_papermill_sets_the_seed(copy, tmp_path):
 def test_a_solution_in_one_block_goes_too():
     copy = student_copy(chapter(EXERCISE, "```{solution} ex-double\nA secret.\n```"), 1)
     assert "secret" not in nbformat.writes(copy)
-    assert copy.cells[-1].cell_type == "code"
+    assert copy.cells[-2].cell_type == "code"
 
 
 @pytest.mark.parametrize("markers", [[START], [END], [START, START, END]])

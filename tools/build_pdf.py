@@ -45,7 +45,8 @@ def typeset_outputs(notebook):
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
             if latex := typeset(output.get("data", {}).get("text/html", "")):
-                output.data = {"text/latex": latex}
+                # As text/latex, it would be set as an equation.
+                output.data = {"text/markdown": f"~~~~{{raw}} latex\n{latex}\n~~~~"}
     return notebook
 
 
@@ -69,7 +70,10 @@ def write_latex(folder, names):
     convert_drawings(copy)
     config = yaml.safe_load((copy / "_config.yml").read_text(encoding="utf-8"))
     config["latex"] = {"latex_documents": {"targetname": TEX}}
-    config["sphinx"]["config"]["release"] = PROJECT["version"]
+    config["sphinx"]["config"] |= {
+        "release": PROJECT["version"],
+        "nb_render_markdown_format": "myst",
+    }
     (copy / "_config.yml").write_text(yaml.safe_dump(config), encoding="utf-8")
     options = ["--builder", "latex", "--path-output", folder, "-q"]
     done = subprocess.run([*JUPYTER_BOOK, "build", copy, *options], stdout=subprocess.DEVNULL)

@@ -14,6 +14,7 @@ from bs4 import BeautifulSoup
 
 from tests.site.conftest import SITE
 from tools.chapters import sources, tags
+from tools.exercises import PRIVATE
 from tools.installing import COMMAND, COURSE, WHEEL
 
 CHAPTERS = [source.stem for source in sources()]
@@ -91,6 +92,14 @@ def test_the_zip_has_plain_pages_live_links_and_no_solution(course):
         assert RAW.findall(prose(path)) == [], path.name
         assert dead_links(prose(path), path.parent) == [], path.name
         assert "Solution to" not in prose(path), path.name
+
+
+def test_no_page_or_download_holds_a_wrong_answer_or_a_hidden_test(course):
+    for path in [*SITE.parent.glob("[hl]*/**/*.ipynb"), *course.rglob("*.ipynb")]:
+        cells = nbformat.read(path, as_version=4).cells
+        assert all(PRIVATE.isdisjoint(tags(cell)) for cell in cells), path
+    for name in CHAPTERS:
+        assert not built(name).select(".tag_wrong, .tag_hidden-tests"), name
 
 
 def test_a_chapter_runs_on_the_zip_alone(course, tmp_path):
