@@ -60,6 +60,8 @@ sphinx:
       papersize: a4paper
       extraclassoptions: oneside,openany
       releasename: ivqravg
+      maketitle: \booktitlepage
+      tableofcontents: \sphinxtableofcontents\pagestyle{normal}\chapter*{Introduction}
       printindex: ""
       makeindex: ""
       fontpkg: |

@@ -14,7 +14,7 @@ pytest.importorskip("nbgrader")
 
 def test_solutions_earn_full_marks_and_a_wrong_or_blank_copy_none(tmp_path):
     (chapter,) = sources(["13"])
-    assert check_course.check(chapter, tmp_path) == []
+    assert check_course.check(chapter, tmp_path, "\nn_samples = 1\nlargest_n = 1000") == []
 
     handout = nbformat.read(notebook_in(tmp_path / "handouts" / "blank", chapter.stem), 4)
     text = nbformat.writes(handout)

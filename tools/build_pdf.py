@@ -74,13 +74,16 @@ def write_latex(folder, names):
         "release": PROJECT["version"],
         "nb_render_markdown_format": "myst",
     }
+    config["sphinx"]["config"]["extensions"].append("tools.latex_layout")
     (copy / "_config.yml").write_text(yaml.safe_dump(config), encoding="utf-8")
     options = ["--builder", "latex", "--path-output", folder, "-q"]
-    done = subprocess.run([*JUPYTER_BOOK, "build", copy, *options], stdout=subprocess.DEVNULL)
+    command = [*JUPYTER_BOOK, "build", copy, *options]
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.DEVNULL)  # where it finds tools
     if done.returncode:
         sys.exit(done.returncode)
     latex = folder / "_build" / "latex"
     shutil.copy(ROOT / "tools" / "book.sty", latex)
+    shutil.copy(ROOT / "book" / "landing.png", latex / "cover.png")
     # Jupyter Book's class loads a font that we never use, from a package of over a gigabyte.
     (latex / "bbm.sty").write_text("\\ProvidesPackage{bbm}\n", encoding="utf-8")
     return latex

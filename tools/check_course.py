@@ -15,12 +15,14 @@ from tools.exercises import BLANK, exercises
 STUDENTS = ("right", "wrong", "blank")
 
 
-def submit(chapter, course, student):
+def submit(chapter, course, student, settings):
     """Fill in a handout, and hand it in."""
     notebook = nbformat.read(notebook_in(course / "handouts" / student, chapter.stem), 4)
     key = nbformat.read(notebook_in(course / "source", chapter.stem), 4)
     found = exercises(nbformat.read(chapter.with_suffix(".ipynb"), 4).cells)
     for cell, solved in zip(notebook.cells, key.cells, strict=True):
+        if "parameters" in tags(cell):
+            cell.source += settings
         if student == "right" and cell.metadata.get("nbgrader", {}).get("solution"):
             cell.source = solved.source
         if student == "wrong" and "starter" in tags(cell):
@@ -49,11 +51,12 @@ def faults(chapter, course, student):
     return [f"{chapter.stem}, the {student} copy: {fault}" for fault in found]
 
 
-def check(chapter, course):
+def check(chapter, course, settings=""):
+    """``settings`` is code to follow the parameters, such as a smaller sample size."""
     write_course([chapter], course)
     write_handouts([chapter], course, STUDENTS)
     for student in STUDENTS:
-        submit(chapter, course, student)
+        submit(chapter, course, student, settings)
     nbgrader(course, "autograde", chapter.stem)
     return [fault for student in STUDENTS for fault in faults(chapter, course, student)]
 
