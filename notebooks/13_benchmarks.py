@@ -550,6 +550,8 @@ def separately(model, tau, methods):
 
 
 # %% tags=["check"]
+from types import SimpleNamespace
+
 from ivqravg.notebook import Check, expect
 
 
@@ -557,7 +559,7 @@ from ivqravg.notebook import Check, expect
 def check_separately():
     model, methods = IVQR(**Model2(c0=0.2).draw(np.random.default_rng(1))), ["qr", "ivqr"]
     for tau in [0.5, 0.3]:
-        table = separately(model, tau, methods)
+        table = separately(SimpleNamespace(fit=model.fit), tau, methods)  # it has no compare()
         expect(table, model.compare(tau, methods), f"It differs from compare() at tau = {tau}.")
     assert list(getattr(table, "columns", [])) == methods, "Name each column after its method."
 

@@ -38,6 +38,8 @@ def test_an_overflow_is_reported_with_its_page():
     tex = "\\label{\\detokenize{book/guide::doc}}\n\nA wide line.\n"
     log = "Overfull \\hbox (12.3pt too wide) in paragraph at lines 3--4\n"
     assert complaints(log, tex) == ["book/guide: 12 pt too wide, near: A wide line."]
+    log = "Overfull \\vbox (30.0pt too high) has occurred while \\output is active []\n\n [7]"
+    assert complaints(log, tex) == ["Page 7 is 30 pt too high."]
 
 
 def test_without_latex_it_says_what_to_install(monkeypatch):

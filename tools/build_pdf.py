@@ -12,7 +12,7 @@ import yaml
 
 from tools.addresses import Addresses
 from tools.build_book import JUPYTER_BOOK, copy_sources, keep_only
-from tools.chapters import ROOT, contents
+from tools.chapters import ROOT, contents, tags
 from tools.exercises import for_readers
 from tools.installing import PDF, PROJECT
 from tools.latex_log import complaints
@@ -43,6 +43,9 @@ def need_latex():
 
 def typeset_outputs(notebook):
     for cell in notebook.cells:
+        # Paper cannot unfold, and the text may discuss a folded table.
+        if "hide-cell" in tags(cell) and "check" not in tags(cell):
+            cell.metadata.tags = ["hide-input"]
         for output in cell.get("outputs", []):
             if latex := typeset(output.get("data", {}).get("text/html", "")):
                 # As text/latex, it would be set as an equation.

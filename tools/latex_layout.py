@@ -4,7 +4,7 @@ from docutils import nodes
 
 LINE = 108  # characters of text across the page
 GAP = 3  # between two columns
-CODE = 1.25  # the width of a character of code, against one of text
+WIDE = 1.25  # the width of a character of code or of a heading, against one of text
 
 
 def pieces(entry):
@@ -13,7 +13,8 @@ def pieces(entry):
         if isinstance(text.parent, nodes.math):  # the source is about twice as long as the result
             yield len(text) / 2
         else:
-            scale = CODE if isinstance(text.parent, nodes.literal) else 1
+            heading = isinstance(entry.parent.parent, nodes.thead)
+            scale = WIDE if heading or isinstance(text.parent, nodes.literal) else 1
             yield from (scale * (len(word) + 1) for word in text.split())
 
 
@@ -45,6 +46,9 @@ def before_writing(app, doctree, _):
     app.config.numfig_secnum_depth = 2  # LaTeX's own counters do count parts
     for table in doctree.findall(nodes.table):
         fit_columns(table)
+        for entry in table.findall(nodes.entry):
+            if not any(child.children for child in entry.children):
+                entry.clear()  # an empty paragraph would take two lines
 
 
 def setup(app):

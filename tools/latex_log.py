@@ -2,7 +2,9 @@
 
 import re
 
-OVERFULL = re.compile(r"^Overfull \\([hv])box \(([\d.]+)pt too \w+\)(?:.*? lines? (\d+))?", re.M)
+TOO_WIDE = re.compile(r"^Overfull \\hbox \(([\d.]+)pt too wide\)(?:.*? lines? (\d+))?", re.M)
+# Only whole pages, since LaTeX also reports each trial at splitting a frame between two pages.
+TOO_HIGH = re.compile(r"^Overfull \\vbox \(([\d.]+)pt too high\) has (?s:.*?)\[(\d+)", re.M)
 NO_GLYPH = re.compile(r"^Missing character: There is no (.+?) in font", re.MULTILINE)
 PAGE = re.compile(r"\\label\{\\detokenize\{([\w/]+)::doc\}\}")
 
@@ -10,13 +12,12 @@ PAGE = re.compile(r"\\label\{\\detokenize\{([\w/]+)::doc\}\}")
 def complaints(log, tex):
     """One line for each overflow and each character that the fonts lack."""
     lines, found = tex.split("\n"), []
-    for direction, points, number in OVERFULL.findall(log):
-        fault = f"{float(points):.0f} pt too {'wide' if direction == 'h' else 'high'}"
-        if not number:
-            found.append(f"A page is {fault}.")
-            continue
-        pages = PAGE.findall("\n".join(lines[: int(number)]))
-        near = " ".join(lines[max(int(number) - 2, 0) : int(number) + 1]).strip()
-        found.append(f"{pages[-1] if pages else 'The front'}: {fault}, near: {near[:160]}")
+    for points, number in TOO_WIDE.findall(log):
+        place = int(number or 0)
+        pages = PAGE.findall("\n".join(lines[:place])) or ["A margin or the front"]
+        near = " ".join(lines[max(place - 2, 0) : place + 1]).strip()
+        found.append(f"{pages[-1]}: {float(points):.0f} pt too wide, near: {near[:160]}")
+    for points, page in TOO_HIGH.findall(log):
+        found.append(f"Page {page} is {float(points):.0f} pt too high.")
     found += [f"The fonts lack {character}." for character in NO_GLYPH.findall(log)]
     return list(dict.fromkeys(found))
