@@ -62,6 +62,8 @@ sphinx:
       releasename: ivqravg
       maketitle: \booktitlepage
       tableofcontents: \sphinxtableofcontents\pagestyle{normal}\chapter*{Introduction}
+      fncychap: "" # it would spell out TWENTYFIVE
+      figure_align: H # or a figure could drift into the exercises
       printindex: ""
       makeindex: ""
       fontpkg: |
