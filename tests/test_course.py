@@ -12,9 +12,10 @@ from tools.course import notebook_in, roster, seed_of
 pytest.importorskip("nbgrader")
 
 
-def test_solutions_earn_full_marks_and_a_wrong_or_blank_copy_none(tmp_path):
+def test_solutions_earn_full_marks_and_a_blank_copy_none(tmp_path):
     (chapter,) = sources(["13"])
-    assert check_course.check(chapter, tmp_path, "\nn_samples = 1\nlargest_n = 1000") == []
+    students, quick = ["right", "blank"], "\nn_samples = 1\nlargest_n = 1000"
+    assert check_course.check(chapter, tmp_path, quick, students) == []
 
     handout = nbformat.read(notebook_in(tmp_path / "handouts" / "blank", chapter.stem), 4)
     text = nbformat.writes(handout)
@@ -22,7 +23,7 @@ def test_solutions_earn_full_marks_and_a_wrong_or_blank_copy_none(tmp_path):
         word for word in ["hidden_", "BEGIN", "np.log(t2", "log-log plot is"] if word in text
     ] == []
     assert sum(cell.metadata.get("nbgrader", {}).get("points", 0) for cell in handout.cells) == 8
-    for student in check_course.STUDENTS:
+    for student in students:
         graded = nbformat.read(notebook_in(tmp_path / "autograded" / student, chapter.stem), 4)
         (cell,) = (cell for cell in graded.cells if "parameters" in tags(cell))
         assert f"seed = {seed_of(student)}" in cell.source

@@ -51,14 +51,14 @@ def faults(chapter, course, student):
     return [f"{chapter.stem}, the {student} copy: {fault}" for fault in found]
 
 
-def check(chapter, course, settings=""):
+def check(chapter, course, settings="", students=STUDENTS):
     """``settings`` is code to follow the parameters, such as a smaller sample size."""
     write_course([chapter], course)
-    write_handouts([chapter], course, STUDENTS)
-    for student in STUDENTS:
+    write_handouts([chapter], course, students)
+    for student in students:
         submit(chapter, course, student, settings)
     nbgrader(course, "autograde", chapter.stem)
-    return [fault for student in STUDENTS for fault in faults(chapter, course, student)]
+    return [fault for student in students for fault in faults(chapter, course, student)]
 
 
 def main():
