@@ -117,7 +117,7 @@ def gmm_average(problem: Problem, extra: str) -> Average:
     density = estimators.kernel_density(problem, r, problem.sample.design.z)
     gamma = estimators.jacobian(problem, second.instruments, density.values)
     weighted, upsilon = second.factor @ gamma, loss_matrix(problem)
-    # Sigma_1 is built from blocks of Sigma_2's matrices, so the variance reduction is never negative.
+    # Sigma_1 is built from blocks of Sigma_2's matrices, so the reduction is never negative.
     reduction = gmm_variance(weighted[: first.instruments.count]) - gmm_variance(weighted)
     a, delta = upsilon @ reduction, np.sqrt(problem.n) * (second.beta - first.beta)
     w = gmm_weight(a, delta, upsilon)

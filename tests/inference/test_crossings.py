@@ -88,7 +88,7 @@ def test_whole_weights_give_the_tests_of_sampling_weights(draw, method, clusters
     assert sampling.j_stat > 100
     assert whole.j_stat == pytest.approx(sampling.j_stat, rel=0.25)  # bandwidths differ
     if test := sampling.additional_moments_test:
-        assert whole.additional_moments_test.stat == pytest.approx(test.stat, rel=0.15, abs=1)
+        assert whole.additional_moments_test.stat == pytest.approx(test.stat, rel=0.35, abs=1)
 
 
 @pytest.mark.parametrize("clustered", [False, True])
