@@ -17,12 +17,20 @@
 # # The model
 #
 # A training programme raises average earnings. Does it help those who would have earned little, or
-# those who would have done well anyway? A mean cannot say. Quantiles can.
+# those who would have done well anyway? An average effect cannot say, but effects on quantiles can.
 #
-# Two things stand in the way. The effect differs from person to person, which is **heterogeneity**.
-# And people choose whether to train, which is **endogeneity**. Quantile regression (QR) copes with
-# the first, and two-stage least squares (2SLS) with the second. This chapter builds the model that
-# copes with both: instrumental variables quantile regression, or IVQR.
+# There are two difficulties. The effect differs from person to person, which is **heterogeneity**.
+# And people choose whether to train, for reasons related to their earnings, which is
+# **endogeneity**. Quantile regression (QR) allows for the first, and two-stage least squares (2SLS)
+# for the second. Instrumental variables quantile regression, or IVQR, allows for both.
+#
+# ```{admonition} In this chapter
+# :class: note
+#
+# You will learn what an IVQR coefficient means, why QR and 2SLS do not estimate it, and which
+# assumptions identify it. You need least squares, linear instrumental variables (IV) and basic
+# probability. If you know quantile regression, start at {ref}`sec-model-random`.
+# ```
 #
 # You can change the parameters below. The text describes the results at their defaults.
 
@@ -60,19 +68,19 @@ rng = np.random.default_rng(seed)
 # %% [markdown]
 # ## Quantiles and the check loss
 #
-# Pick a share $\tau$ between 0 and 1. The **$\tau$-quantile** of a continuous outcome $Y$ is the
+# Choose a number $\tau$ between 0 and 1. The **$\tau$-quantile** of a continuous outcome $Y$ is the
 # number $q$ with that share of the population below it:
 #
 # $$
 # P(Y \le q) = \tau .
 # $$
 #
-# The median is the 0.5-quantile. You could find a quantile by sorting, but sorting does not extend
-# to regression. Minimising does.
+# The median is the 0.5-quantile. A sample quantile can be found by sorting, but also by minimising
+# a loss, and only the second method extends to regression.
 #
-# The mean minimises the expected squared error. To get a quantile instead, charge $\tau$ for each
-# unit by which $Y$ lies above your guess, and $1-\tau$ for each unit below. For an error $r$, that
-# charge is the **check loss**
+# The mean minimises the expected squared error. A quantile minimises an asymmetric absolute error,
+# which weights positive errors by $\tau$ and negative errors by $1-\tau$. For an error $r$, this is
+# the **check loss**
 #
 # $$
 # \rho_\tau(r) = r\,\bigl(\tau - 1\{r \le 0\}\bigr),
@@ -88,38 +96,40 @@ def check_loss(r, tau):
 
 incomes = rng.lognormal(mean=0, sigma=0.6, size=501)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-check", "caption": "Left: the check loss at three values of $\\tau$. Right: its average over a sample of incomes is lowest at the sample's $\\tau$-quantile, which the dots mark."}, "image": {"alt": "On the left, three V shapes tilted by different amounts. On the right, three bowls whose lowest points move to the right as tau rises."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-check", "caption": "Left: the check loss at three values of $\\tau$. Right: its average over a sample of incomes is lowest at the sample's $\\tau$-quantile, which the dots mark."}, "image": {"alt": "On the left, three V shapes tilted by different amounts. On the right, three convex curves whose lowest points move to the right as tau rises."}}
 fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3.2))
-errors, guesses = np.linspace(-2, 2, 5), np.linspace(0, 3.5, 200)
+errors, candidates = np.linspace(-2, 2, 5), np.linspace(0, 3.5, 200)
 for level, line, grey in [(0.1, ":", "0.45"), (0.5, "-", "0"), (0.9, "--", "0.3")]:
     look = {"linestyle": line, "color": grey}
     left.plot(errors, check_loss(errors, level), label=f"τ = {level}", **look)
-    right.plot(guesses, check_loss(incomes - guesses[:, None], level).mean(axis=1), **look)
+    right.plot(candidates, check_loss(incomes - candidates[:, None], level).mean(axis=1), **look)
     q = np.quantile(incomes, level)
     right.plot(q, check_loss(incomes - q, level).mean(), "o", color=grey, markersize=7)
 left.set(xlabel="error r", ylabel="check loss")
-right.set(xlabel="guess q", ylabel="average check loss", ylim=(0, 1.1))
+right.set(xlabel="candidate quantile q", ylabel="average check loss", ylim=(0, 1.1))
 left.legend(loc="upper center")
 plt.show()
 
 # %% [markdown]
-# Why does it work? Raise the guess $q$ a little. Each person below it costs $1-\tau$ more per unit,
-# and each person above it costs $\tau$ less. So
+# To see why, raise $q$ a little. The loss rises at the rate $1-\tau$ for each person below $q$, and
+# falls at the rate $\tau$ for each person above it. So
 #
 # $$
 # \begin{aligned}
-# \frac{d}{dq}\,E[\rho_\tau(Y-q)] &= (1-\tau)\,P(Y \le q) - \tau\,P(Y > q) \\
-# &= E\bigl[\,1\{Y \le q\} - \tau\,\bigr].
+# &\frac{d}{dq}\,E[\rho_\tau(Y-q)] \\
+# &\quad = (1-\tau)\,P(Y \le q) \\
+# &\qquad - \tau\,P(Y > q) \\
+# &\quad = E\bigl[\,1\{Y \le q\} - \tau\,\bigr].
 # \end{aligned}
 # $$ (eq-model-foc)
 #
-# This is zero exactly when a share $\tau$ lies below $q$. Notice that it asks only *which side* of
-# $q$ each person is on, and never how far away.
+# This is zero exactly when $P(Y \le q) = \tau$. The condition depends only on the *sign* of
+# $Y - q$, and not on its size, which makes quantiles robust to outliers.
 #
 # ## Quantile regression
 #
-# Now let the guess depend on regressors $X$, a vector that includes a constant. Quantile regression
-# {cite:p}`koenker1978` is least squares with the check loss in place of the square:
+# Now let the quantile depend on regressors $X$, a vector that includes a constant. Quantile
+# regression {cite:p}`koenker1978` is least squares with the check loss in place of the square:
 #
 # $$
 # \hat\beta_{\mathrm{QR}} = \arg\min_\beta \sum_{i=1}^n \rho_\tau(Y_i - X_i'\beta).
@@ -132,11 +142,13 @@ plt.show()
 # $$ (eq-model-qr)
 #
 # Least squares makes the residual $r = Y - X'\beta$ uncorrelated with $X$. QR makes the residual's
-# *sign* uncorrelated with $X$, and puts a share $\tau$ of the points below the line. If the
+# *sign* uncorrelated with $X$, and puts a share $\tau$ of the observations below the line. If the
 # $\tau$-quantile of $Y$ among people with the same $X$, the **conditional quantile**, is linear in
-# $X$, then QR estimates it.
+# $X$, then QR is **consistent** for it: the estimate converges in probability to the true value as
+# $n$ grows.
 #
-# In this small sample, earnings fan out with experience. With no instruments, `IVQR` fits plain QR.
+# In this small sample, the dispersion of earnings grows with experience. With no instruments,
+# `IVQR` fits ordinary QR.
 
 # %%
 experience = rng.uniform(0, 10, 300)
@@ -145,7 +157,7 @@ fan = IVQR.from_formula("pay ~ experience", pd.DataFrame({"pay": pay, "experienc
 lines = fan.fit_process([0.1, 0.5, 0.9], method="qr").params
 lines.round(2)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-fan", "caption": "Three quantile regressions. Where the spread of the outcome grows with the regressor, higher quantiles have steeper slopes."}, "image": {"alt": "A fan-shaped scatter of earnings against experience, with three lines that spread apart from left to right."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-fan", "caption": "Three quantile regressions. Where the dispersion of the outcome grows with the regressor, higher quantiles have steeper slopes."}, "image": {"alt": "A fan-shaped scatter of earnings against experience, with three lines that spread apart from left to right."}}
 fig, ax = plt.subplots(figsize=(7, 3.4))
 ax.plot(experience, pay, ".", color="0.7", markersize=4)
 for level, (intercept, slope) in lines.iterrows():
@@ -155,8 +167,9 @@ ax.set(xlabel="years of experience", ylabel="earnings (thousands)", xlim=(-0.2, 
 plt.show()
 
 # %% [markdown]
-# The loss has a kink, so there is no formula like $(X'X)^{-1}X'Y$. But split each residual into a
-# positive and a negative part, and the problem becomes a linear programme, which any solver can do.
+# The check loss is not differentiable at zero, and the estimator has no closed form like
+# $(X'X)^{-1}X'Y$. But if we split each residual into a positive and a negative part, the problem
+# becomes a linear programme.
 
 # %%
 X, identity = np.column_stack([np.ones(300), experience]), np.eye(300)
@@ -168,15 +181,22 @@ programme = linprog(
 )
 by_hand, library = programme.x[:2], fan.fit(tau, method="qr").params.to_numpy()
 
-# Several lines can tie for the least loss, so we compare the losses.
+# The minimiser need not be unique, so we compare the losses.
 assert np.isclose(check_loss(pay - X @ library, tau).sum(), programme.fun, rtol=1e-4)
 print("by hand:", by_hand.round(2), " library:", library.round(2))
-print(f"share of points below the line: {np.mean(pay < X @ by_hand - 1e-6):.2f} (tau is {tau})")
+print(f"share below the line: {np.mean(pay < X @ by_hand - 1e-6):.2f} (tau is {tau})")
 
 # %% [markdown]
+# With dummy regressors or a rounded outcome, a whole set of coefficients can tie for the least
+# loss. The package then returns the set's *analytic centre*, which maximises the product of the
+# absolute residuals that are not zero throughout the set. Other programs return a corner of the
+# set, so they can report slightly different coefficients with the same loss.
+#
+# (sec-model-random)=
 # ## Random coefficients
 #
-# QR describes data. To speak of causes we need a model of what *would* happen.
+# QR describes the distribution of the data. A causal interpretation needs a **structural model**,
+# which says what the outcome *would* be at other values of the regressors.
 #
 # Give each person an unobserved **rank** $U$, uniform between 0 and 1. Think of it as ability: a
 # person with $U = 0.9$ is abler than nine people in ten. Let the coefficients depend on it:
@@ -186,14 +206,17 @@ print(f"share of points below the line: {np.mean(pay < X @ by_hand - 1e-6):.2f} 
 # $$ (eq-model-random)
 #
 # Here $X = (1, W, D)$ holds a constant, controls $W$, and endogenous regressors $D$. There is no
-# separate error term, since the random intercept plays that part. The textbook regression is the
-# special case in which only the intercept depends on $U$.
+# separate error term, since the random intercept serves as one. The linear model with constant
+# effects is the special case in which only the intercept depends on $U$.
 #
 # Our example has no controls, and $D$ is 1 for those who train and 0 for the rest. With $\Phi$ the
 # standard normal distribution function, earnings in thousands are
 #
 # $$
-# Y = \beta_0(U) + \beta_D(U)\,D, \qquad \beta_0(u) = 20 + 5\,\Phi^{-1}(u),
+# \begin{aligned}
+# Y &= \beta_0(U) + \beta_D(U)\,D, \\
+# \beta_0(u) &= 20 + 5\,\Phi^{-1}(u),
+# \end{aligned}
 # $$
 #
 # and the effect of training, $\beta_D(u)$, averages 4 and rises linearly with $u$. In SciPy, $\Phi$
@@ -211,13 +234,13 @@ def effect(u, heterogeneity=heterogeneity):
 
 # %% [markdown]
 # Each person has two **potential outcomes**: $Y_0 = \beta_0(U)$ without training, and
-# $Y_1 = \beta_0(U) + \beta_D(U)$ with it. We see only one of them.
+# $Y_1 = \beta_0(U) + \beta_D(U)$ with it. We observe only one of them.
 #
 # ### Monotonicity
 #
-# The model's key assumption is that **$x'\beta(u)$ is strictly increasing in $u$**, at every value
-# $x$ that the regressors can take. In the same circumstances, an abler person earns more. Then a
-# person's outcome is below the $\tau$-line exactly when their rank is below $\tau$:
+# The first assumption, **monotonicity**, is that $x'\beta(u)$ is strictly increasing in $u$, at
+# every value $x$ that the regressors can take. In the same circumstances, an abler person earns
+# more. It follows that
 #
 # $$
 # Y \le X'\beta(\tau) \quad\Longleftrightarrow\quad U \le \tau .
@@ -225,9 +248,11 @@ def effect(u, heterogeneity=heterogeneity):
 #
 # The right side has probability $\tau$. So $x'\beta(\tau)$ is the $\tau$-quantile that the outcome
 # would have *if everyone were given* $X = x$. In the example, $\beta_D(\tau)$ is the
-# $\tau$-quantile of $Y_1$ minus that of $Y_0$. This **quantile treatment effect** is our target.
+# $\tau$-quantile of $Y_1$ minus that of $Y_0$. This **quantile treatment effect** is the parameter
+# that we want to estimate. With controls, it compares people who have the same $W$, so it is a
+# *conditional* effect. {doc}`Chapter 18 <18_which_effect>` compares it with the alternatives.
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-potential", "caption": "Potential earnings at each rank. Both curves rise, which is monotonicity. The vertical gap between them at rank $\\tau$ is the quantile treatment effect."}, "image": {"alt": "Two rising curves of earnings against rank, with an arrow that marks the gap between them at tau."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-potential", "caption": "Potential earnings at each rank. Both curves rise, which is monotonicity. The vertical distance between them at rank $\\tau$ is the quantile treatment effect."}, "image": {"alt": "Two rising curves of earnings against rank, with an arrow that marks the gap between them at tau."}}
 ranks = np.linspace(0.01, 0.99, 197)
 fig, ax = plt.subplots(figsize=(7, 3.4))
 ax.plot(ranks, baseline(ranks) + effect(ranks), color="0", label="$Y_1$: if everyone trained")
@@ -242,50 +267,51 @@ plt.show()
 # %% [markdown]
 # Monotonicity restricts the sum $x'\beta(u)$, not each coefficient. The effect of training may fall
 # with rank, so long as it does not fall faster than the baseline rises. (This is not the
-# monotonicity of the local average treatment effect, which is about who takes up an offer.)
+# monotonicity of the local average treatment effect, which restricts who takes up an offer.)
 #
-# ### What is assumed about ranks
+# ### Rank invariance and rank similarity
 #
 # Equation {eq}`eq-model-random` gives a person the same $U$ whether they train or not. This is
-# **rank invariance**: training may stretch the distribution, but nobody overtakes anybody. Only
-# then is $\beta_D(\tau)$ the gain of a particular person, the one at rank $\tau$.
+# **rank invariance**: training may change the distribution of earnings, but not the order of people
+# in it. Only then is $\beta_D(\tau)$ the gain of a particular person, the one at rank $\tau$.
 #
 # {cite:t}`chernozhukov2005` need less. Under **rank similarity**, a person has ranks $U_0$ and
-# $U_1$ that may differ by luck. The two must have the same distribution, given the instrument and
-# whatever drives the choice to train. People may choose knowing that they are able, but not knowing
-# that training would move them up the order. All that follows still holds, with $\beta_D(\tau)$
-# read as a gap between two distributions. {ref}`ex-model-ranks` shows what happens otherwise.
+# $U_1$ that may differ. The two must have the same distribution, given the instruments and the
+# unobservables that determine the choice to train. So people may choose knowing that they are able,
+# but not knowing that training would raise their rank. All that follows still holds, with
+# $\beta_D(\tau)$ read as a difference between the quantiles of two distributions.
+# {ref}`ex-model-ranks` shows what happens otherwise.
 #
-# ## Why QR and 2SLS miss
+# ## Why QR and 2SLS are inconsistent
 #
 # Let a lottery offer training to half of the people. Nobody trains without an offer. With one, a
 # person accepts with probability $0.5 + s\,(U - 0.5)$, where $s$ is the parameter `selection`. If
-# $s > 0$, the able are keener, and $D$ is endogenous.
+# $s > 0$, abler people are more likely to accept, and $D$ is endogenous.
 
 
 # %%
 def experiment(selection=selection, heterogeneity=heterogeneity):
-    u, lottery, whim = rng.random((3, n))
+    u, lottery, taste = rng.random((3, n))
     offer = lottery < 0.5
-    trained = offer & (whim < 0.5 + selection * (u - 0.5))
+    trained = offer & (taste < 0.5 + selection * (u - 0.5))
     earnings = baseline(u) + effect(u, heterogeneity) * trained
     columns = {"earnings": earnings, "trained": trained, "offer": offer, "u": u}
     return pd.DataFrame(columns, dtype=float)
 
 
-data = experiment()  # no estimator is shown the column u
+data = experiment()  # the rank u is unobserved, so no estimator uses it
 
 # %% [markdown]
 # ### QR compares different ranks
 #
 # With one binary regressor, the QR slope is the $\tau$-quantile of earnings among the trained,
-# minus that among the untrained. These are *conditional* quantiles: each describes a group that
-# chose itself. The target compares quantiles of *potential* outcomes, and each of those describes
-# everyone.
+# minus that among the untrained. These are *conditional* quantiles: each describes a self-selected
+# group. The quantile treatment effect compares quantiles of *potential* outcomes, each of which
+# describes the whole population.
 #
-# The two agree if ranks are uniform within each group. Selection spoils that.
+# The two agree if ranks are uniform within each group. Under selection they are not.
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-ranks", "caption": "The share of each group with a rank below $u$. Uniform ranks lie on the diagonal. Left: when people select into training, the $\\tau$-quantiles of the two groups belong to different ranks (dots). Right: the lottery's two groups are alike."}, "image": {"alt": "On the left, the curve for the trained sags below the diagonal and the curve for the untrained lies above it. On the right, both curves lie on the diagonal."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-ranks", "caption": "The share of each group with a rank below $u$. Uniform ranks lie on the diagonal. Left: when people select into training, the $\\tau$-quantiles of the two groups belong to different ranks (dots). Right: ranks are uniform in both arms of the lottery."}, "image": {"alt": "On the left, the curve for the trained sags below the diagonal and the curve for the untrained lies above it. On the right, both curves lie on the diagonal."}}
 fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.6), sharey=True)
 groups = {"trained": ["untrained", "trained"], "offer": ["no offer", "offer"]}
 for ax, (column, names) in zip(axes, groups.items(), strict=True):
@@ -307,20 +333,23 @@ print(f"The {tau}-quantile of the trained is a person of rank   {rank_at_tau[1]:
 print(f"The {tau}-quantile of the untrained is a person of rank {rank_at_tau[0]:.2f}")
 
 # %% [markdown]
-# At the defaults, QR sets an abler trainee against a less able non-trainee, and credits training
-# with the whole gap. More data will not cure that.
+# At the defaults, QR compares an abler trainee with a less able non-trainee, and attributes the
+# whole difference to training. This **selection bias** does not vanish as $n$ grows, so QR is
+# inconsistent for $\beta_D(\tau)$.
 #
-# ### 2SLS gives one number
+# ### 2SLS estimates a mean effect
 #
-# The offer is a valid instrument, so 2SLS removes the selection bias. But it estimates a mean:
-# here, the average of $\beta_D(U)$ among those who train ({ref}`ex-model-2sls`). That is a useful
-# number. It is not the effect at quantile $\tau$, unless the effect is the same at every rank, or
-# $\tau$ happens to be where the two cross.
+# The offer is a valid instrument, so 2SLS has no selection bias in large samples. But it estimates
+# a mean: the average of $\beta_D(U)$ among the **compliers**, the people who train if and only if
+# they get an offer ({ref}`ex-model-2sls`). This **local average treatment effect** equals the
+# effect at quantile $\tau$ only if the effect is the same at every rank, or if $\beta_D(\tau)$
+# happens to equal that average.
 #
-# The example is simple enough to work out where each estimator goes in an infinite sample.
+# The example is simple enough to compute each estimator's **probability limit**, the value to which
+# it converges as $n$ grows.
 
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-miss", "caption": "Where QR and 2SLS go in an infinite sample. QR is right in the left column, where nobody selects. 2SLS is right in the top row, where the effect is the same for all. With both problems, neither is right."}, "image": {"alt": "Four panels of the effect against the quantile. In the first, three lines coincide. In the others the QR line lies above the true effect, or the flat 2SLS line crosses it, or both."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-miss", "caption": "The probability limits of QR and 2SLS. QR is consistent in the left column, where there is no selection. 2SLS is consistent in the top row, where the effect is constant. With both selection and heterogeneity, neither is consistent."}, "image": {"alt": "Four panels of the effect against the quantile. In the first, three lines coincide. In the others the QR line lies above the true effect, or the flat 2SLS line crosses it, or both."}}
 def qr_limit(level, s, heterogeneity):
     # Each group's distribution function of ranks follows from Bayes' rule.
     trained = brentq(lambda u: u - s * u * (1 - u) - level, 0, 1)
@@ -342,15 +371,16 @@ fig.supylabel("effect of training (thousands)", fontsize=11)
 plt.show()
 
 # %% [markdown]
-# How much selection does it take? Very little will bias QR. 2SLS moves too, though it is never
-# biased for what it estimates: the abler the trainees, the larger their mean effect.
+# Any selection makes QR inconsistent, and its bias grows with $s$. The limit of 2SLS also rises
+# with $s$. It remains consistent for the compliers' mean effect, but the abler the compliers, the
+# larger that effect is.
 
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-selection", "caption": "Left: the chance that a person accepts an offer. Right: where the estimators then go in an infinite sample. In the online book, a slider sets the selection."}, "image": {"alt": "On the left, a line of take-up against rank, which tilts as selection grows. On the right, the QR line lifts away from the true effect, and the flat 2SLS line rises a little."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-model-selection", "caption": "Left: the probability that a person accepts an offer. Right: the probability limits of the estimators. In the online book, a slider sets the selection."}, "image": {"alt": "On the left, a line of take-up against rank, which tilts as selection grows. On the right, the QR line lifts away from the true effect, and the flat 2SLS line rises a little."}}
 def draw_selection(s):
     _, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3.4), width_ratios=[2, 3])
     left.plot(ranks, 0.5 + s * (ranks - 0.5), color="0")
-    left.set(xlabel="rank u", ylabel="chance of accepting", ylim=(0, 1), title=f"selection {s:.2g}")
+    left.set(xlabel="rank u", ylabel="take-up rate", ylim=(0, 1), title=f"selection {s:.2g}")
     right.plot(taus, effect(taus), color="0.82", linewidth=8, label="true effect")
     right.plot(taus, [qr_limit(level, s, heterogeneity) for level in taus], **style("qr"))
     right.plot(taus, np.full(9, effect(0.5 + s / 6)), **style("2sls"))
@@ -364,8 +394,9 @@ slider(draw_selection, "Selection", np.linspace(0, 1, 11), start=selection)
 # %% [markdown]
 # ## The moment conditions
 #
-# The right panel of {numref}`fig-model-ranks` shows the way out. Ranks are not uniform among the
-# trained, but they are uniform among those with an offer, and among those without.
+# The right panel of {numref}`fig-model-ranks` suggests how to use the instrument. Ranks are not
+# uniform among the trained, but they are uniform among those with an offer, and among those
+# without.
 #
 # Let $Z = (1, W, \text{excluded instruments})$, and assume that **$Z$ is independent of $U$**. By
 # {eq}`eq-model-monotone`,
@@ -374,8 +405,8 @@ slider(draw_selection, "Selection", np.linspace(0, 1, 11), start=selection)
 # P\bigl(Y \le X'\beta(\tau) \mid Z\bigr) = P(U \le \tau \mid Z) = \tau .
 # $$
 #
-# Whatever the instrument's value, a share $\tau$ of people lie below the true line. Multiply by $Z$
-# and take expectations, to get one **moment condition** for each element of $Z$:
+# Whatever the instrument's value, a share $\tau$ of people lie below the true line $X'\beta(\tau)$.
+# Multiply by $Z$ and take expectations, to get one **moment condition** for each element of $Z$:
 #
 # $$
 # E\bigl[Z\,\bigl(1\{Y \le X'\beta(\tau)\} - \tau\bigr)\bigr] = 0 .
@@ -384,15 +415,18 @@ slider(draw_selection, "Selection", np.linspace(0, 1, 11), start=selection)
 # Compare {eq}`eq-model-qr`. The only change is that $Z$ replaces the leading $X$, just as it does
 # when least squares becomes IV:
 #
-# | | $X$ is exogenous | $Z$ is exogenous |
-# |---|---|---|
-# | mean | OLS: $E[X\,r] = 0$ | IV: $E[Z\,r] = 0$ |
-# | quantile | QR: $E[X\,(1\{r \le 0\} - \tau)] = 0$ | IVQR: $E[Z\,(1\{r \le 0\} - \tau)] = 0$ |
+# | Estimator | Moment condition |
+# |---|---|
+# | OLS | $E[X\,r] = 0$ |
+# | IV | $E[Z\,r] = 0$ |
+# | QR | $E[X\,(1\{r \le 0\} - \tau)] = 0$ |
+# | IVQR | $E[Z\,(1\{r \le 0\} - \tau)] = 0$ |
 #
-# As with IV, the instruments must also be *excluded*, so that they move $Y$ only through $D$, and
-# *relevant*. We need at least as many as there are endogenous regressors, and they must move $D$
-# **for people near rank $\tau$**. An offer that only the able accept says nothing about low
-# quantiles, however large its first-stage $F$.
+# The coefficients are **identified** if $\beta(\tau)$ is the only solution of
+# {eq}`eq-model-moments`. That needs at least as many excluded instruments as endogenous regressors.
+# The instruments must also be **relevant**: they must move $D$ *for people near rank $\tau$*. An
+# offer that only the able accept says nothing about low quantiles, however large the first-stage
+# $F$ statistic.
 #
 # ### By hand
 #
@@ -409,11 +443,11 @@ def excess_below(slope):
     return np.mean(offered.earnings <= intercept + slope * offered.trained) - tau
 
 
-reach = np.ptp(data.earnings)  # a slope this large puts every trainee on one side of the line
-if excess_below(-reach) < 0 < excess_below(reach):
-    slope = brentq(excess_below, -reach, reach)
+limit = np.ptp(data.earnings)  # this slope puts every trainee on one side of the line
+if excess_below(-limit) < 0 < excess_below(limit):
+    slope = brentq(excess_below, -limit, limit)
 else:
-    slope = min(-reach, reach, key=lambda end: abs(excess_below(end)))
+    slope = min(-limit, limit, key=lambda end: abs(excess_below(end)))
     say("No slope brings the share to tau: too few people near this rank accept the offer.")
 print(f"intercept {intercept:.1f} (truth {baseline(tau):.1f})")
 print(f"slope     {slope:4.1f} (truth {effect(tau):.1f})")
@@ -421,7 +455,8 @@ print(f"slope     {slope:4.1f} (truth {effect(tau):.1f})")
 # %% [markdown]
 # ### With the library
 #
-# As in {doc}`01_quick_start`, the bracket holds the endogenous regressor and then its instrument.
+# As in {doc}`Chapter 1 <01_quick_start>`, the bracket holds the endogenous regressor and then its
+# instrument.
 
 # %%
 model = IVQR.from_formula("earnings ~ [trained ~ offer]", data)
@@ -436,8 +471,8 @@ if not np.allclose(fit.params, [intercept, slope], rtol=0, atol=fit.std_errors.t
     )
 
 # %% [markdown]
-# They need not agree to the last digit. A share jumps as the line passes each point, so in a sample
-# the conditions pin the coefficients down only to a short interval.
+# They need not agree to the last digit. The sample moments are step functions of the coefficients,
+# so a short interval of values solves them equally well.
 #
 # Now we fit all three estimators at every decile. The table shows every other one.
 
@@ -459,23 +494,84 @@ ax.legend(loc="lower right")
 plt.show()
 
 # %% [markdown]
-# IVQR aims at the right target, and pays for it in precision. It uses only the variation in $D$
-# that the instrument supplies, and only the signs of the residuals. At the defaults it is noisiest
-# at the bottom, where few people accept the offer.
+# IVQR is consistent, but it is the least precise of the three. It uses only the variation in $D$
+# that the instrument supplies, and only the signs of the residuals. At the defaults its standard
+# error is largest at low quantiles, where few people accept the offer.
 #
-# So when selection or heterogeneity is mild, a slightly biased QR or 2SLS estimate can land closer
-# to the truth than IVQR does. {cite:t}`liu2024` averages them for that reason, and we take up the
-# idea in {doc}`05_averaging_qr`. First, {doc}`03_computing` shows how to solve the moment
-# conditions when there is no short cut.
+# So when selection or heterogeneity is mild, a slightly biased QR or 2SLS estimate can have a
+# smaller mean squared error than IVQR. {cite:t}`liu2024` averages them for that reason, and we take
+# up the idea in {doc}`Chapter 5 <05_averaging_qr>`. First, {doc}`Chapter 3 <03_computing>` shows
+# how to solve the moment conditions in general.
+#
+# (sec-model-identification)=
+# ## Arguing for identification
+#
+# In the simulation, the assumptions hold by construction. With real data you must argue for them.
+# Relevance can be checked in the first stage. The three assumptions below cannot be verified from
+# the data.
+#
+# - **Independence:** given the controls, the instrument is as good as randomly assigned, so it is
+#   independent of the ranks.
+# - **The exclusion restriction:** the instrument affects the outcome only through $D$. It is why
+#   the excluded instruments do not appear in {eq}`eq-model-random`.
+# - **Rank similarity**, or the stronger rank invariance.
+#
+# ### 401(k) plans and wealth
+#
+# In {doc}`Chapter 1 <01_quick_start>`, $Y$ is net financial assets, $D$ is participation in a
+# 401(k) plan, and the instrument is eligibility for one. The rank $U$ is a household's taste for
+# saving, relative to households with the same income, age, marital status and size.
+#
+# *Independence* says that eligible and ineligible households with the same controls have the same
+# distribution of that taste. The argument for it is that employers decide whether to offer a plan,
+# and workers choose jobs mainly for the pay. It fails if keen savers seek out employers with a
+# plan. It also fails if the controls are misspecified: eligibility rises with income, so a
+# nonlinear effect of income that the model omits is attributed to the plan.
+#
+# *Exclusion* says that eligibility does not change the assets of a household that does not
+# participate. It fails if the employer's retirement seminars persuade non-participants to save, or
+# if the plan replaces another pension.
+#
+# *Rank invariance* says that a household at the 80th percentile without a plan would also be at the
+# 80th if all had one. That is implausible, since employers' matching contributions and investment
+# returns differ. *Rank similarity* allows such differences, provided that they are unrelated to the
+# decision to participate. Unforeseen returns satisfy it. It fails if households join because they
+# know that their employer's match is unusually generous, or that they would save little without the
+# commitment.
+#
+# ### Schooling and wages
+#
+# In {cite:t}`card1995`, $Y$ is the log wage, $D$ is years of schooling, and the instrument is
+# whether a man grew up near a four-year college. The rank $U$ is earning ability, relative to men
+# with the same controls.
+#
+# *Independence* says that ability has the same distribution near colleges as far from them. It
+# fails if educated parents, whose children would earn more anyway, choose to live near one.
+#
+# *Exclusion* says that a nearby college raises wages only by raising schooling. It fails if towns
+# with colleges have labour markets that pay more at every level of schooling. This is the reason to
+# control for region and for urban residence, and {doc}`Chapter 18 <18_which_effect>` shows how much
+# one such control matters.
+#
+# *Rank invariance* says that ability has one dimension: the man who would earn most as a school
+# leaver would also earn most as a graduate. *Rank similarity* lets the two ranks differ, but only
+# in ways that do not influence his choice of schooling. It fails under **comparative advantage**:
+# if a man who would be a good mechanic and a poor lawyer knows it, and leaves school for that
+# reason.
+#
+# Linear IV also needs independence and exclusion. Rank similarity is the additional assumption that
+# lets IVQR estimate an effect for the whole population, where 2SLS estimates one for the compliers.
 #
 # ## What to remember
 #
 # - QR minimises the check loss, and estimates *conditional* quantiles.
 # - In the model $Y = X'\beta(U)$, monotonicity makes $x'\beta(\tau)$ a quantile of a *potential*
-#   outcome. Ranks must be the same across treatments, or differ only by luck.
-# - QR misses $\beta(\tau)$ under endogeneity, and 2SLS misses it under heterogeneity.
-# - IVQR finds the line that has a share $\tau$ of people below it at every value of the
-#   instruments. It allows both problems, at a cost in variance.
+#   outcome.
+# - QR is inconsistent for $\beta(\tau)$ under endogeneity, and 2SLS under heterogeneity.
+# - IVQR solves $E[Z\,(1\{Y \le X'\beta\} - \tau)] = 0$. It allows for both, at the cost of a larger
+#   variance.
+# - Identification needs relevant instruments, independence, the exclusion restriction and rank
+#   similarity. The last rules out selection on a person's own gain in rank.
 #
 # ## Exercises
 #
@@ -484,7 +580,7 @@ plt.show()
 #
 # Call `experiment` with `selection` 0 or 0.8 and `heterogeneity` 0 or 1. Before you run it, predict
 # which estimators will be near the true effect at $\tau = 0.25$ in each of the four cases. When all
-# three are right, which would you choose?
+# three are consistent, which would you choose?
 # ```
 #
 # ```{solution-start} ex-model-switch
@@ -502,10 +598,10 @@ for s, spread in [(0, 0), (0.8, 0), (0, 1), (0.8, 1)]:
 pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
 
 # %% [markdown]
-# Standard errors are in brackets. Up to sampling error, QR is right in the two rows with no
-# selection, 2SLS in the two with no heterogeneity, and IVQR in all four. In the first row all three
-# are consistent, and QR has the smallest standard error, since it uses all the variation in
-# training. The catch is that with real data you do not know which row you are in.
+# Standard errors are in parentheses. QR is consistent in the two rows with no selection, 2SLS in
+# the two with no heterogeneity, and IVQR in all four. In the first row all three are consistent,
+# and QR has the smallest standard error, since it uses all the variation in training. With real
+# data, however, you do not know which case applies.
 #
 # ```{solution-end}
 # ```
@@ -519,8 +615,8 @@ pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
 # \frac{E[Y \mid O=1] - E[Y \mid O=0]}{E[D \mid O=1] - E[D \mid O=0]} .
 # $$
 #
-# Show that in our example this is $E[\beta_D(U) \mid D = 1]$. At which quantile does it equal the
-# quantile treatment effect?
+# This ratio is the *Wald estimand*. Show that in our example it is $E[\beta_D(U) \mid D = 1]$. At
+# which quantile does it equal the quantile treatment effect?
 # ```
 #
 # ```{solution-start} ex-model-2sls
@@ -531,7 +627,10 @@ pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
 # without an offer, which leaves
 #
 # $$
-# \frac{E[\beta_D(U)\,D \mid O=1]}{P(D=1 \mid O=1)} = E[\beta_D(U) \mid D=1].
+# \begin{aligned}
+# &\frac{E[\beta_D(U)\,D \mid O=1]}{P(D=1 \mid O=1)} \\
+# &\quad = E[\beta_D(U) \mid D=1].
+# \end{aligned}
 # $$
 #
 # By Bayes' rule the trainees' ranks have the density $1 + s\,(2u-1)$, whose mean is $1/2 + s/6$.
@@ -539,17 +638,17 @@ pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
 
 # %%
 crossing, tsls = 0.5 + selection / 6, model.fit(method="2sls")
-print(f"2SLS is right at tau = {crossing:.2f}, where the effect is {effect(crossing):.2f}")
+print(f"2SLS is consistent at tau = {crossing:.2f}, where the effect is {effect(crossing):.2f}")
 print(f"estimate {tsls.params['trained']:.2f}, standard error {tsls.std_errors['trained']:.2f}")
 
 # %% [markdown]
 # The estimate matches up to sampling error, and this quantile is where the flat line crosses the
-# truth in {numref}`fig-model-miss`. It returns in {doc}`06_averaging_2sls`.
+# truth in {numref}`fig-model-miss`. It returns in {doc}`Chapter 6 <06_averaging_2sls>`.
 #
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Implement: let the ranks slip
+# ```{exercise} Implement: when rank similarity fails
 # :label: ex-model-ranks
 #
 # Draw independent standard normals $A$, $e_0$ and $e_1$, and give each person the two ranks
@@ -566,8 +665,8 @@ print(f"estimate {tsls.params['trained']:.2f}, standard error {tsls.std_errors['
 # ```
 
 # %%
-ability, luck_0, luck_1 = rng.standard_normal((3, n))
-u_0, u_1 = ndtr(0.8 * ability + 0.6 * luck_0), ndtr(0.8 * ability + 0.6 * luck_1)
+ability, shock_0, shock_1 = rng.standard_normal((3, n))
+u_0, u_1 = ndtr(0.8 * ability + 0.6 * shock_0), ndtr(0.8 * ability + 0.6 * shock_1)
 offer = rng.random(n) < 0.5
 
 print(f"true effect at the median: {effect(0.5):.1f}")
@@ -580,12 +679,13 @@ for name, accepts in {"(a) on ability": ability > 0, "(b) on the gain": u_1 > u_
 
 # %% [markdown]
 # Rank invariance fails in both cases. In (a) the choice depends on $A$ alone, and given $A$ the two
-# ranks have the same distribution. Rank similarity holds, and IVQR is right up to sampling error.
+# ranks have the same distribution. Rank similarity holds, and IVQR is consistent.
 #
-# In (b) people take whichever rank is higher. Ranks in the offered arm are then better than
-# uniform, fewer than half of its people lie below the true median line, and IVQR raises the slope
-# to make up the share. The instrument is still random and strong, so nothing in the output warns
-# you. Rank similarity is an assumption that you must argue for.
+# In (b) people choose the treatment under which their rank is higher, so rank similarity fails.
+# Ranks in the offered arm are then higher than uniform ranks, fewer than half of its people lie
+# below the true median line, and IVQR raises the slope until half do. The instrument is still
+# random and strong, so nothing in the output warns you. Rank similarity is an assumption that you
+# must argue for.
 #
 # ```{solution-end}
 # ```
