@@ -17,17 +17,23 @@
 # %% [markdown]
 # # Computing IVQR
 #
-# The last chapter ended with a set of moment conditions. For linear IV, the step from conditions to
-# estimates is one matrix inverse. For IVQR there is no formula, and an ordinary optimiser does not
-# even leave its starting point. Why not, and what works instead?
+# {doc}`Chapter 2 <02_model>` derived the moment conditions of IVQR. For linear IV, solving the
+# moment conditions takes one matrix inverse. For IVQR there is no closed form, and a gradient-based
+# optimiser does not even leave its starting point. The remedy is to smooth the moments.
 #
-# The answer is to smooth. We write the solver in a dozen lines, watch the estimate travel from 2SLS
-# to IVQR as the smoothing is removed, and then put spare instruments to use.
+# ```{admonition} In this chapter
+# :class: note
+#
+# You will solve the smoothed equations by Newton's method, see how the bandwidth moves the estimate
+# between 2SLS and IVQR, and compute two-step GMM and Hansen's $J$ test. You need
+# {doc}`Chapter 2 <02_model>` and matrix algebra. The chapters on averaging do not use the plug-in
+# bandwidth's formula or inverse quantile regression, so you can skip those on a first reading.
+# ```
 #
 # You can change the parameters below. The text describes the results at their defaults.
 
 # %% tags=["hide-input"]
-from ivqravg.notebook import Count, Number, Parameters, Quantile, say
+from ivqravg.notebook import Count, Number, Parameters, Quantile, say, source_of
 
 parameters = Parameters(
     n=Count(at_least=40, usual=(100, 5000)),
@@ -78,8 +84,8 @@ rng = np.random.default_rng(seed)
 
 # %%
 def draw(strength=1.0):
-    z_1, z_2, shock, own = rng.standard_normal((4, n))
-    u = ndtr(0.6 * shock + 0.8 * own)
+    z_1, z_2, shock, noise = rng.standard_normal((4, n))
+    u = ndtr(0.6 * shock + 0.8 * noise)
     d = 3 * ndtr(strength * (0.8 * z_1 + 0.4 * z_2) + 0.7 * shock)
     return ndtri(u) + (1 + 2 * u) * d, d, np.column_stack([z_1, z_2])
 
@@ -90,7 +96,7 @@ truth = np.array([ndtri(tau), 1 + 2 * tau])
 model = IVQR(y, None, d, instruments)  # from arrays, the slope is named "endog"
 
 # %% [markdown]
-# ## A staircase
+# ## The sample moments are step functions
 #
 # The sample version of the moment conditions is
 #
@@ -98,18 +104,19 @@ model = IVQR(y, None, d, instruments)  # from arrays, the slope is named "endog"
 # m(\beta) = \frac1n \sum_{i=1}^n Z_i\,\bigl(1\{Y_i \le X_i'\beta\} - \tau\bigr).
 # $$
 #
-# We want it near zero, so we might minimise the criterion $m(\beta)'m(\beta)$. But move the line a
-# little, and either no point crosses it and $m$ stays put, or a point crosses and $m$ jumps.
+# We want it near zero, so we might minimise the criterion $m(\beta)'m(\beta)$. But $m$ is a step
+# function: it is constant in $\beta$ until the line $X'\beta$ crosses an observation, and then it
+# jumps.
 
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-steps", "caption": "The problem, in the first 40 observations. Left: the constant's moment, which is the share of points below the line minus $\\tau$, with the intercept held at its true value. The next section builds the smoothed version. Right: the unsmoothed criterion is a mosaic of flat tiles."}, "image": {"alt": "On the left, a jagged staircase with a smooth curve through it. On the right, a map of the criterion over intercept and slope, made of flat polygons along a diagonal valley."}}
-def first_rows(intercepts, slopes):
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-steps", "caption": "The sample moments in the first 40 observations. Left: the constant's moment, which is the share of observations below the line minus $\\tau$, with the intercept held at its true value. The next section builds the smoothed version. Right: the unsmoothed criterion is piecewise constant."}, "image": {"alt": "On the left, a jagged staircase with a smooth curve through it. On the right, a map of the criterion over intercept and slope, made of flat polygons along a diagonal valley."}}
+def residuals_40(intercepts, slopes):
     return y[:40] - np.multiply.outer(slopes, d[:40]) - np.asarray(intercepts)[..., None]
 
 
 fig, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3.4))
 slopes = truth[1] + np.linspace(-1.5, 1.5, 600)
-r = first_rows(truth[0], slopes)
+r = residuals_40(truth[0], slopes)
 left.plot(slopes, np.mean(r <= 0, axis=1) - tau, color="0", linewidth=1.2, label="indicator")
 left.plot(slopes, G(-r / h).mean(axis=1) - tau, **style("see", marker="", label="smoothed"))
 left.axhline(0, color="0.6", linewidth=0.8)
@@ -117,15 +124,15 @@ left.set(xlabel="slope", ylabel="sample moment")
 left.legend()
 
 a, b = np.meshgrid(*(centre + np.linspace(-1, 1, 220) for centre in truth))
-size = np.linalg.norm(((first_rows(a, b) <= 0) - tau) @ Z[:40] / 40, axis=-1)
-tiles = right.pcolormesh(b, a, size**2, norm="log")
+size = np.linalg.norm(((residuals_40(a, b) <= 0) - tau) @ Z[:40] / 40, axis=-1)
+mesh = right.pcolormesh(b, a, size**2, norm="log")
 right.set(xlabel="slope", ylabel="intercept")
-fig.colorbar(tiles, label="criterion")
+fig.colorbar(mesh, label="criterion")
 plt.show()
 
 # %% [markdown]
-# The derivative is zero wherever it exists. An optimiser that follows the gradient concludes that
-# it has already arrived, whatever the starting point.
+# The derivative is zero wherever it exists. So a gradient-based optimiser, such as BFGS, reports
+# convergence at any starting point.
 
 
 # %%
@@ -138,28 +145,36 @@ stuck = minimize(step_criterion, x0=[0.0, 3.0], method="BFGS")
 print(f"success: {stuck.success}, steps taken: {stuck.nit}, answer: {stuck.x.round(2)}")
 
 # %% [markdown]
-# QR has the same steps in its first-order condition, but they are the slope of a convex loss, which
-# a linear programme minimises. Once $Z$ replaces $X$, there is no such loss behind them.
+# The first-order condition of QR is also a step function. But it is the derivative of a convex
+# loss, which linear programming can minimise. Once $Z$ replaces $X$, the moments are no longer the
+# derivative of any such loss.
 #
 # ## Smoothing
 #
-# Replace the jump by a gradual rise. Let $G(u)$ be 0 for $u \le -1$ and 1 for $u \ge 1$, and
-# continuous in between. With the residual $r_i = Y_i - X_i'\beta$ and a **bandwidth** $h > 0$, the
-# smoothed moments of {cite:t}`kaplan2017` are
+# Replace the indicator by a continuous function. Let $G(u)$ be 0 for $u \le -1$ and 1 for
+# $u \ge 1$, and continuous in between. With the residual $r_i = Y_i - X_i'\beta$ and a
+# **bandwidth** $h > 0$, the smoothed moments of {cite:t}`kaplan2017` are
 #
 # $$
-# m(\beta) = \frac1n \sum_{i=1}^n Z_i\,\bigl(G(-r_i/h) - \tau\bigr).
+# m(\beta) = \tfrac1n \sum_{i=1}^n Z_i [G(-r_i/h) - \tau].
 # $$ (eq-computing-moments)
 #
-# A point more than $h$ below the line still counts as 1, and a point more than $h$ above it as 0.
-# Those in between count in part. The argument `smoother` chooses between two shapes for
-# $-1 < u < 1$, of which the polynomial is the default:
+# Only observations with $|r_i| < h$ are affected. Here is {eq}`eq-computing-moments` in the
+# library's source. Its `problem` holds the sample, the quantile and the options, and
+# `sample.weights` is $1/n$ for each observation unless you give weights. Ignore `linear` until
+# {doc}`Chapter 6 <06_averaging_2sls>`.
+
+# %% tags=["hide-input"]
+source_of("estimators.scores", "estimators.moments")
+
+# %% [markdown]
+# The argument `smoother` chooses between two functions on $-1 < u < 1$. One is the *ramp*,
+# $G(u) = (1 + u)/2$. The default is the *polynomial*
 #
 # $$
 # \begin{aligned}
-# \text{ramp:} \quad G(u) &= \tfrac12 + \tfrac12 u, \\
-# \text{polynomial:} \quad G(u) &= \tfrac12
-# + \tfrac{105}{64}\bigl(u - \tfrac53 u^3 + \tfrac75 u^5 - \tfrac37 u^7\bigr).
+# G(u) = \tfrac12 + \tfrac{105}{64}\bigl(u &- \tfrac53 u^3 \\
+# &+ \tfrac75 u^5 - \tfrac37 u^7\bigr).
 # \end{aligned}
 # $$
 #
@@ -180,16 +195,17 @@ plt.show()
 
 # %% [markdown]
 # The overshoot is deliberate. Smoothing biases the moments, and the leading term of that bias is
-# proportional to $h^2 \int u^2 K(u)\,du$. The polynomial's negative lobes make this integral zero,
-# which leaves a bias of order $h^4$. Such a kernel is said to be of *fourth order*. The ramp, which
-# Stata uses, is simpler and has a bias of order $h^2$.
+# proportional to $h^2 \int u^2 K(u)\,du$. The polynomial's kernel has negative parts that make this
+# integral zero, which leaves a bias of order $h^4$. Such a kernel is said to be of *fourth order*.
+# The ramp, which Stata uses, is simpler and has a bias of order $h^2$.
 #
-# Here is what smoothing does to the mosaic of {numref}`fig-computing-steps`. A tiny $h$ only rounds
-# the edges of the tiles, and leaves many small dips in which a search can end. A large one melts
-# them into one valley, which is easy to search, at the price of some bias.
+# Now we smooth the criterion of {numref}`fig-computing-steps`. With a very small $h$ it has many
+# **local minima**, points that are lowest only in their own neighbourhood, and a search can stop at
+# any of them. With a large $h$ it has a single minimum, which is easy to find but has more
+# smoothing bias.
 
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-melt", "caption": "The smoothed criterion in the first 40 observations. Left: along the dotted line, where the intercept is true. Right: over both coefficients, with a cross at the truth and a dot at the lowest point in view. In the online book, a slider sets the bandwidth."}, "image": {"alt": "On the left, a jagged grey criterion and a smooth curve that follows it. On the right, a map with one diagonal valley, which breaks into tiles as the bandwidth shrinks."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-melt", "caption": "The smoothed criterion in the first 40 observations. Left: along the dotted line, where the intercept is true. Right: over both coefficients, with a cross at the truth and a dot at the lowest point in view. In the online book, a slider sets the bandwidth."}, "image": {"alt": "On the left, a jagged grey criterion and a smooth curve that follows it. On the right, a map with one diagonal valley, which breaks into flat pieces as the bandwidth shrinks."}}
 def criterion(below):
     return np.sum(((below - tau) @ Z[:40] / 40) ** 2, axis=-1)
 
@@ -197,13 +213,13 @@ def criterion(below):
 def draw_criterion(width):
     _, (left, right) = plt.subplots(1, 2, figsize=(7.5, 3.4))
     along = truth[1] + np.linspace(-1, 1, 400)
-    r = first_rows(truth[0], along)
+    r = residuals_40(truth[0], along)
     left.plot(along, criterion(r <= 0), color="0.6", linewidth=1.2, label="indicator")
     left.plot(along, criterion(G(-r / width)), color="C1", label="smoothed")
     left.set(xlabel="slope", ylabel="criterion", ylim=(0, 1.3 * criterion(r <= 0).max()))
     left.set_title(f"h = {width:.2g}")
     left.legend(loc="upper center")
-    heights = criterion(G(-first_rows(a[::2, ::2], b[::2, ::2]) / width))
+    heights = criterion(G(-residuals_40(a[::2, ::2], b[::2, ::2]) / width))
     right.pcolormesh(b[::2, ::2], a[::2, ::2], heights, norm="log")
     least = heights.argmin()
     right.plot(b[::2, ::2].flat[least], a[::2, ::2].flat[least], "o", color="C1", clip_on=False)
@@ -217,17 +233,18 @@ slider(draw_criterion, "Bandwidth h", [0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 1, 2, 3, 
 # %% [markdown]
 # ## Newton's method, by hand
 #
-# We have three moments and two coefficients. For now, do as 2SLS does: regress $X$ on $Z$, and use
-# the fitted values $\hat X$ as the instruments. That leaves two **smoothed estimating equations**,
-# $m(\beta) = 0$, in two unknowns. Their matrix of derivatives, the **Jacobian**, is
+# We have three moments and two coefficients, so the model is **overidentified**. With as many
+# moments as coefficients it would be **exactly identified**. For now, do as 2SLS does: regress $X$
+# on $Z$, and use the fitted values $\hat X$ as the instruments. That leaves two **smoothed
+# estimating equations**, $m(\beta) = 0$, in two unknowns. Their matrix of derivatives
+# $\partial m / \partial \beta'$, the **Jacobian**, is
 #
 # $$
-# \hat\Gamma(\beta) = \frac{\partial m}{\partial \beta'}
-# = \frac{1}{nh} \sum_{i=1}^n K(r_i/h)\,Z_i X_i' ,
+# \hat\Gamma(\beta) = \frac{1}{nh} \sum_{i=1}^n K(r_i/h)\,Z_i X_i' ,
 # $$ (eq-computing-jacobian)
 #
-# with $\hat X_i$ in the place of $Z_i$. Newton's method treats $m$ as linear, and moves by
-# $-\hat\Gamma^{-1} m$ to where that approximation is zero. If the step overshoots, we halve it.
+# with $\hat X_i$ in the place of $Z_i$. Newton's method solves the linear approximation to $m$,
+# which gives the step $-\hat\Gamma^{-1} m$. If the step increases $m'm$, we halve it.
 
 
 # %%
@@ -252,9 +269,10 @@ def newton(beta, Z, h, smoother="polynomial"):
 
 
 # %% [markdown]
-# A good start is the 2SLS line, moved up or down until a share $\tau$ of the points lie below it.
-# The library solves the same equations under their initials, `method="see"`. If you choose an `h`
-# so small that even the library finds no root, the folded cell doubles it until there is one.
+# A good starting value is 2SLS, with its intercept shifted so that a share $\tau$ of the residuals
+# are negative. The library solves the same equations with `method="see"`, for smoothed estimating
+# equations. If you choose an `h` so small that even the library finds no root, the folded cell
+# doubles it until there is one.
 
 # %% tags=["hide-input"]
 asked = h
@@ -266,7 +284,7 @@ for _ in range(60):
     except ConvergenceError:
         h *= 2
 if h != asked:
-    say(f"At h = {asked:g} the equations are too rough to solve, so we go on with h = {h:g}.")
+    say(f"At h = {asked:g} the solver finds no root, so we go on with h = {h:g}.")
 
 # %%
 X_hat = Z @ np.linalg.lstsq(Z, X)[0]
@@ -281,26 +299,26 @@ for smoother in ["polynomial", "ramp"]:
     if not np.allclose(by_hand, library, atol=1e-3):
         near = np.sum(np.abs(y - X @ start) < h)
         say(
-            f"These differ because too few points ({near} of {n}) lie within h of the starting "
-            "line. The equations are then nearly a staircase, on which our solver stalls or finds "
-            "another root. The library narrows h by stages, as the next section explains."
+            f"These differ because too few observations ({near} of {n}) lie within h of the "
+            "starting line. The moments are then nearly step functions, so our solver stalls or "
+            "finds another root. The library reduces h in stages, as the next section explains."
         )
 
 # %% [markdown]
 # ## From 2SLS to IVQR
 #
-# As $h$ shrinks, $G(-r/h)$ becomes the indicator, and we recover IVQR. As $h$ grows, every residual
-# falls on a short stretch of $G$, where it is nearly straight. The equations then become linear in
-# the residuals, and their slope is that of 2SLS ({ref}`ex-computing-limit`). So the bandwidth
-# traces a path between two estimators that we know. Here are its ends, and a point between them
-# that we explain below, with standard errors in brackets.
+# As $h$ shrinks, $G(-r/h)$ becomes the indicator, and we recover IVQR. As $h$ grows, every $r_i/h$
+# approaches zero, where $G$ is nearly linear. The equations then become linear in the residuals,
+# and their slope is that of 2SLS ({ref}`ex-computing-limit`). So the bandwidth traces a path
+# between two familiar estimators. Here are its two ends and the plug-in bandwidth, which we define
+# below. Standard errors are in parentheses.
 
 # %%
 smallest = model.fit(tau, "see", bandwidth="smallest")
 plugin = model.fit(tau, "see", bandwidth="plugin")
 ends = {
     "2sls": model.fit(tau, "2sls"),
-    "see, huge h": model.fit(tau, "see", bandwidth=1e4),
+    "see, h = 10,000": model.fit(tau, "see", bandwidth=1e4),
     "see, plug-in h": plugin,
     "see, smallest h": smallest,
 }
@@ -308,7 +326,7 @@ for name, fit in ends.items():
     print(f"{name:16} slope {fit.params['endog']:.2f} ({fit.std_errors['endog']:.2f})")
 print(f"{'truth':16} slope {truth[1]:.2f}")
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-path", "caption": "The estimated slope at each bandwidth. Read it from right to left, as the solver does: it leaves 2SLS, and settles on the IVQR estimate. At the same bandwidth, the ramp smooths more than the polynomial."}, "image": {"alt": "Two curves of the slope against the bandwidth on a log scale. Both are flat near the true value at small bandwidths, and move to the 2SLS estimate at large ones."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-path", "caption": "The estimated slope at each bandwidth. Read it from right to left, as the solver does: it starts at 2SLS, and converges to the IVQR estimate. At the same bandwidth, the ramp smooths more than the polynomial."}, "image": {"alt": "Two curves of the slope against the bandwidth on a log scale. Both are flat near the true value at small bandwidths, and move to the 2SLS estimate at large ones."}}
 fig, ax = plt.subplots()
 ax.axhline(truth[1], color="0.85", linewidth=6, label="truth")
 ax.axhline(ends["2sls"].params["endog"], **style("2sls", marker=""))
@@ -328,36 +346,39 @@ fig.legend(loc="outside right center")
 plt.show()
 
 # %% [markdown]
-# The path is also how the library finds the root. At a tiny $h$, few points lie within $h$ of the
-# line, the Jacobian rests on those few, and Newton's method works only from close by. So the
-# library starts from 2SLS with $h$ well above the residuals' scale, solves, shrinks $h$, and solves
-# again from the last answer. It stops when the equations can no longer be solved, or at a
-# thousandth of that scale. This is `bandwidth="smallest"`.
+# The path is also how the library finds the root. At a very small $h$, the Jacobian depends on the
+# few observations with $|r_i| < h$, and Newton's method converges only from a nearby starting
+# value. So the library starts from 2SLS with $h$ well above the residuals' scale, solves, reduces
+# $h$, and solves again from the last solution. This is called **continuation** in the bandwidth. It
+# stops when the equations can no longer be solved, or when $h$ is a thousandth of that scale. The
+# result is `bandwidth="smallest"`.
 #
-# {cite:t}`liu2024` uses the smallest bandwidth, so that any gain can be credited to averaging, and
-# not to smoothing.
+# {cite:t}`liu2024` uses the smallest bandwidth, so that any gain can be attributed to averaging,
+# and not to smoothing.
 #
 # ### The plug-in bandwidth
 #
-# Smoothing does bring a gain of its own. A point near the line now tells us how near it is, and not
-# just on which side, which lowers the variance. The price is a bias towards 2SLS.
+# Smoothing can itself improve the estimate. The smoothed moments use the size of a small residual
+# as well as its sign, which lowers the variance. The cost is a bias towards 2SLS.
 #
 # {cite:t}`kaplan2017` choose $h$ to minimise the mean squared error of the equations. Suppose that
-# the residuals have the density $f$, whatever the instruments, and that there are $p$ coefficients.
-# For the polynomial, the variance falls in proportion to $h f(0)/n$ and the squared bias rises with
-# $h^8 f'''(0)^2$. The best balance is
+# the residuals have the density $f$, independently of the instruments, and that there are $p$
+# coefficients. For the polynomial, the variance falls in proportion to $h f(0)/n$ and the squared
+# bias rises with $h^8 f'''(0)^2$. The mean squared error is least at
 #
 # $$
-# h = \left( \frac{(4!)^2\,\bigl(1 - \int G^2\bigr)}{8\,\bigl(\int u^4 K\bigr)^2}\;
-# \frac{p\,f(0)}{n\,f'''(0)^2} \right)^{1/7},
+# \begin{aligned}
+# h &= \left( C\,\frac{p\,f(0)}{n\,f'''(0)^2} \right)^{1/7}, \\
+# C &= \frac{(4!)^2\,\bigl(1 - \int G^2\bigr)}{8\,\bigl(\int u^4 K\bigr)^2},
+# \end{aligned}
 # $$
 #
 # where the integrals over $[-1, 1]$ are $\int G^2 = 394/429$ and $\int u^4 K = -1/33$.
 #
 # We do not know $f$, so we *plug in* an estimate. `plugin_bandwidth` fits four families of
-# distributions to the residuals from the smallest bandwidth, and cautiously keeps the least of the
-# four answers. This is `bandwidth="plugin"`. By default `see` starts there, and smooths less if it
-# finds signs of bias ({ref}`sec-plugin-check`).
+# distributions to the residuals from the smallest bandwidth, and keeps the smallest of the four
+# bandwidths. This is `bandwidth="plugin"`. By default `see` starts there, and reduces $h$ if a test
+# detects smoothing bias ({ref}`sec-plugin-check`).
 
 # %%
 h_plugin = plugin_bandwidth(y - X @ smallest.params.to_numpy(), tau, n_params=2)
@@ -367,17 +388,20 @@ print(f"plug-in bandwidth {h_plugin:.1f}; the fit used {plugin.bandwidth:.1f}")
 # %% [markdown]
 # ## Two-step GMM
 #
-# Projecting $X$ on $Z$ is one way to squeeze three moments into two equations. The generalised
-# method of moments (GMM) keeps all three. They cannot all be zero, so it makes them small, and
-# trusts the precise ones most. On the smoothed moments it takes two steps {cite:p}`decastro2019`:
+# Projecting $X$ on $Z$ is one way to reduce three moments to two equations. The **generalised
+# method of moments** (GMM) of {cite:t}`hansen1982` keeps all three. In general they cannot all be
+# zero, so it minimises a quadratic form in them. The efficient **weighting matrix** is the inverse
+# of their covariance. On the smoothed moments it takes two steps {cite:p}`decastro2019`:
 #
 # 1. Solve the smoothed estimating equations. At that estimate, compute $\hat\Omega$, the covariance
 #    matrix of the terms $Z_i\,(G(-r_i/h) - \tau)$.
 # 2. Minimise $m(\beta)'\,\hat\Omega^{-1} m(\beta)$.
 #
-# The minimum times $n$ is the **$J$ statistic**. If the model is right, it is roughly $\chi^2$,
-# with as many degrees of freedom as there are spare moments. A large $J$ says that no line
-# satisfies all the instruments.
+# The minimum times $n$ is **Hansen's $J$ statistic**, which tests the **overidentifying
+# restrictions**. The null hypothesis is that some $\beta$ satisfies all the moment conditions.
+# Under it, $J$ is asymptotically $\chi^2$, with degrees of freedom equal to the number of moments
+# minus the number of coefficients. A large $J$ is evidence of **misspecification**: an instrument
+# is invalid, or the model of the quantile is wrong.
 #
 # We need no new solver. Transform the instruments so that $\hat\Omega$ becomes the identity, and
 # the criterion is a plain sum of squares. Our `newton` finds its step by least squares, so it
@@ -399,34 +423,40 @@ print(f"p-value {gmm.j_test.pvalue:.2f}")
 same_line = np.all(np.abs(gmm.params - second_step) < 0.05 * gmm.std_errors)
 if not (same_line and np.isclose(J, gmm.j_stat, rtol=0.01, atol=0.01)):
     say(
-        "These differ. With few points within h of the line, the criterion has many local minima. "
-        "Our solver stops in the first that it meets, and the library searches further."
+        "These differ. With few residuals within h of zero, the criterion has many local minima. "
+        "Our solver stops at the first that it finds, and the library searches for others."
     )
 
 # %% [markdown]
 # With the smallest bandwidth, this is the package's default, `method="ivqr"`. Later chapters call
-# it the **conservative** estimator, since it uses only moments that the model guarantees.
+# it the **conservative** estimator, since it uses only the moment conditions that the IVQR model
+# implies. Here are its two steps in the library's source, and then its estimates.
+
+# %% tags=["hide-input"]
+source_of("estimators.conservative", "estimators.second_step")
 
 # %%
 conservative = model.fit(tau)
 conservative.tidy().set_index("term")[["estimate", "std_error", "lower", "upper"]].round(2)
 
 # %% [markdown]
-# At so small a bandwidth the criterion is a bowl with a rough surface. The library finds the bowl
-# with a wide bandwidth, and then searches within it. Different searches can stop in different pits
-# a fraction of a standard error apart, so do not expect two programs to agree on every digit.
+# At so small a bandwidth the criterion is roughly quadratic, but it has many local minima. The
+# library locates the neighbourhood of the global minimum with a large bandwidth, and then searches
+# within it. Different searches can stop at local minima a fraction of a standard error apart, so do
+# not expect two programs to agree on every digit.
 #
-# The standard errors come from the usual GMM variance, $(\Gamma'\Omega^{-1}\Gamma)^{-1}/n$, where
-# $\Gamma$ is the population Jacobian. Estimating $\Gamma$ needs a second, much wider bandwidth,
-# which is the subject of {doc}`04_kato_bandwidth`.
+# The standard errors come from the asymptotic variance of efficient GMM,
+# $(\Gamma'\Omega^{-1}\Gamma)^{-1}/n$, where $\Gamma$ is the population Jacobian. Estimating
+# $\Gamma$ needs a second, much wider bandwidth, which is the subject of
+# {doc}`Chapter 4 <04_kato_bandwidth>`.
 #
 # ## Inverse quantile regression
 #
-# With one endogenous regressor there is a way round smoothing {cite:p}`chernozhukov2006`. Guess the
-# slope $b$. If the guess is right, the $\tau$-quantile of $Y - bD$ does not depend on the
-# instruments. So run an ordinary QR of $Y - bD$ on $Z$, and compute the Wald statistic for the
-# excluded instruments' coefficients being zero. The estimate is the $b$ with the smallest
-# statistic.
+# With one endogenous regressor there is an alternative to smoothing, **inverse quantile
+# regression** {cite:p}`chernozhukov2006`. Take a candidate slope $b$. If it is the true one, the
+# conditional $\tau$-quantile of $Y - bD$ does not depend on the excluded instruments. So run an
+# ordinary QR of $Y - bD$ on $Z$, and compute the Wald statistic for the null hypothesis that their
+# coefficients are zero. The estimate is the $b$, on a grid, with the smallest statistic.
 
 
 # %%
@@ -444,12 +474,14 @@ if not np.isclose(wald(b), inverse.j_stat, rtol=0.01, atol=0.05):
 
 # %% [markdown]
 # A grid over several slopes soon becomes too slow, which is why the package smooths by default. But
-# the method has a bonus. At the true slope the statistic is $\chi^2$ in large samples, with one
-# degree of freedom for each excluded instrument, *however weak the instruments are*. The slopes
-# that it does not reject form a confidence set that stays valid when "estimate plus or minus two
-# standard errors" does not {cite:p}`chernozhukov2008`.
+# the method also gives a test that is robust to **weak instruments**, those that barely move $D$.
+# At the true slope the statistic is asymptotically $\chi^2$, with one degree of freedom for each
+# excluded instrument, *however weak the instruments are*. This is the quantile version of the
+# **Anderson–Rubin test** {cite:p}`anderson1949,chernozhukov2008`. The slopes that it does not
+# reject form a confidence set. That set remains valid when the usual **Wald interval**, the
+# estimate plus or minus 1.96 standard errors, does not.
 #
-# Here it is for our data, and for data whose instruments are a twentieth as strong.
+# Here it is for our data, and for data whose first-stage coefficients are a twentieth as large.
 
 # %%
 y_weak, d_weak, instruments_weak = draw(strength=0.05)
@@ -466,8 +498,8 @@ with warnings.catch_warnings():
 
 # %% tags=["hide-input"] mystnb={"figure": {"name": "fig-computing-robust", "caption": "The Wald statistic at each slope. The robust 95% set, shaded, is where it lies below the critical value. Note the different horizontal scales."}, "image": {"alt": "With strong instruments, a sharp valley dips below the critical value over a short interval. With weak instruments, a low and uneven curve stays below it over a wide range."}}
 fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.3), sharey=True, gridspec_kw={"wspace": 0.08})
-for ax, (name, found), reach in zip(axes, sets.items(), [1, 12], strict=True):
-    window = truth[1] - reach, truth[1] + reach
+for ax, (name, found), radius in zip(axes, sets.items(), [1, 12], strict=True):
+    window = truth[1] - radius, truth[1] + radius
     ax.plot(found.wald, **style("inverse_qr", marker="", linestyle="-", label="Wald statistic"))
     ax.axhline(found.critical_value, color="0", linestyle="--", lw=1, label="critical value")
     ax.axvline(truth[1], color="0", linestyle=":", lw=1, label="true slope")
@@ -480,18 +512,20 @@ plt.show()
 
 # %% [markdown]
 # With strong instruments the set is usually a short interval. With weak ones it can be very wide,
-# in pieces or unbounded, which is the honest answer when the data cannot rule out a huge effect. It
-# can also be empty, if the instruments disagree.
+# disconnected or unbounded, because the data cannot rule out a very large effect. In an
+# overidentified model it can also be empty, which rejects the overidentifying restrictions.
 #
 # ## What to remember
 #
 # - The IVQR moments are step functions, so gradient methods fail on them.
-# - Smoothing the indicator lets Newton's method work. A huge bandwidth gives the 2SLS slopes, and a
-#   tiny one gives IVQR.
-# - `see` smooths on purpose, to trade a little bias for less variance. `ivqr` smooths as little as
-#   it can, and weights the moments by two-step GMM.
-# - The $J$ statistic tests the spare moments.
-# - With one endogenous regressor and doubtful instruments, report `robust_conf_set`.
+# - Smoothing the indicator lets Newton's method work. As $h \to \infty$ the slopes become those of
+#   2SLS, and as $h \to 0$ those of IVQR.
+# - `see` chooses $h$ to trade a little bias for less variance. `ivqr` takes the smallest feasible
+#   $h$, and weights the moments by two-step GMM.
+# - Hansen's $J$ tests the overidentifying restrictions. It cannot show that the instruments are
+#   valid.
+# - With one endogenous regressor and instruments that may be weak, report the confidence set of
+#   `robust_conf_set`.
 #
 # ## Exercises
 #
@@ -499,9 +533,9 @@ plt.show()
 # :label: ex-computing-tradeoff
 #
 # One sample cannot show bias or variance. Draw `n_reps` samples, and estimate the slope with
-# `bandwidth` set to `"smallest"`, 1, `"plugin"`, 10 and 100. Compare the median errors, the
-# spreads, and `robust_rmse(errors)`, which combines the two as a root mean squared error (RMSE)
-# does.
+# `bandwidth` set to `"smallest"`, 1, `"plugin"`, 10 and 100. Compare the median error, the robust
+# standard deviation (the interquartile range over 1.349), and `robust_rmse(errors)`, which combines
+# the two as a root mean squared error (RMSE) does.
 # ```
 #
 # ```{solution-start} ex-computing-tradeoff
@@ -519,21 +553,22 @@ for _ in range(n_reps):
 errors = pd.DataFrame(errors).rename_axis(columns="bandwidth")
 table = {
     "median error": errors.median(),
-    "spread": (errors.quantile(0.75) - errors.quantile(0.25)) / 1.349,  # a robust sd
+    "robust std. dev.": (errors.quantile(0.75) - errors.quantile(0.25)) / 1.349,
     "robust RMSE": errors.apply(robust_rmse),
 }
 pd.DataFrame(table).round(2) + 0.0
 
 # %% [markdown]
-# At the defaults, the plug-in trades a little bias for a little less spread, and about breaks even.
-# The slope changes steeply with $\tau$ in this design, which makes smoothing expensive. By $h = 10$
-# the bias dominates. At 100 we have nearly the 2SLS slope, which estimates an average effect and
-# not the effect at $\tau$. Too much smoothing costs far more than too little.
+# At the defaults, the plug-in bandwidth adds a little bias and removes a little variance, and the
+# robust RMSE is about the same. The slope changes steeply with $\tau$ in this design, which makes
+# the smoothing bias large. By $h = 10$ the bias dominates. At 100 we have nearly the 2SLS slope,
+# which estimates an average effect and not the effect at $\tau$. Here oversmoothing raises the RMSE
+# far more than undersmoothing does.
 #
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Derive: the limit of a huge bandwidth
+# ```{exercise} Derive: the limit of a large bandwidth
 # :label: ex-computing-limit
 #
 # Take the ramp, and an $h$ so large that every residual lies within $h$ of zero. Show that the
@@ -544,11 +579,11 @@ pd.DataFrame(table).round(2) + 0.0
 # :class: dropdown
 # ```
 #
-# Every point is on the ramp, so $G(-r_i/h) = \tfrac12 - r_i/(2h)$. Multiply the equations by
+# Since every $|r_i| < h$, we have $G(-r_i/h) = \tfrac12 - r_i/(2h)$. Multiply the equations by
 # $-2nh$:
 #
 # $$
-# \sum_{i=1}^n \hat X_i\,\bigl(Y_i - X_i'\beta + h\,(2\tau - 1)\bigr) = 0 .
+# \sum_{i=1}^n \hat X_i\,\bigl(r_i + h\,(2\tau - 1)\bigr) = 0 .
 # $$
 #
 # These are the 2SLS equations for the outcome $Y + h(2\tau - 1)$. A constant added to the outcome
@@ -562,9 +597,9 @@ assert np.allclose(predicted, huge, atol=1e-4)
 print("predicted:", predicted.round(2), " library:", huge.round(2))
 
 # %% [markdown]
-# Away from the median, the intercept runs off with $h$. A heavily smoothed fit may have a useful
-# slope, but its line is no longer a quantile. That is why `method="2sls"` keeps only the slopes of
-# 2SLS, and sets the intercept to put a share $\tau$ of the points below the line.
+# Away from the median, the intercept diverges as $h$ grows. A heavily smoothed fit may have a
+# useful slope, but its line is no longer a quantile. That is why `method="2sls"` keeps only the
+# slopes of 2SLS, and sets the intercept to put a share $\tau$ of the observations below the line.
 #
 # ```{solution-end}
 # ```
@@ -572,8 +607,8 @@ print("predicted:", predicted.round(2), " library:", huge.round(2))
 # ```{exercise} Implement: an invalid instrument
 # :label: ex-computing-invalid
 #
-# Break the exclusion restriction by adding $0.5\,z_2$, half of the second instrument, to the
-# outcome. Does the $J$ test notice? Then add instead $0.5\,z_1 + 0.25\,z_2$, which mixes the two
+# Violate the exclusion restriction by adding $0.5\,z_2$, half of the second instrument, to the
+# outcome. Does the $J$ test reject? Then add instead $0.5\,z_1 + 0.25\,z_2$, which mixes the two
 # instruments in the same proportions as the first stage does. Explain what you find.
 # ```
 #
@@ -589,11 +624,11 @@ for name, direct in {"valid": [0, 0], "second only": [0, 0.5], "both": [0.5, 0.2
     print(f"{name:12} slope {fit.params['endog']:.1f}, J {fit.j_stat:3.0f}: {verdict} at 5%")
 
 # %% [markdown]
-# With valid instruments the test rejects only by chance, in about one sample in twenty. When only
-# the second is invalid, the two point to different slopes, and at the default $n$, $J$ is large.
-# When both are invalid in the same proportions, they point to the same wrong slope. The estimate is
-# badly biased, yet $J$ is usually small. The test asks whether the instruments agree with
-# each other, and cannot tell you that they are right.
+# With valid instruments the test rejects in about 5% of samples. When only the second is invalid,
+# the two instruments imply different slopes, and at the default $n$, $J$ is large. When both are
+# invalid in the same proportions, they imply the same wrong slope. The estimator is then
+# inconsistent, yet $J$ is usually small. The test detects disagreement between the instruments, and
+# has no power against a violation that they share.
 #
 # ```{solution-end}
 # ```
