@@ -19,18 +19,23 @@
 # # Kato's bandwidth, checked
 #
 # Standard errors for IVQR, and the averaging weights of the next two chapters, depend on the
-# density of the residuals at zero. To estimate a density we count the points in a window. How wide
-# should the window be?
+# density of the residuals at zero. To estimate a density we count the observations in a window. How
+# wide should the window be? {cite:t}`kato2012` answers this for quantile regression. Appendix A of
+# {cite:t}`liu2024` specialises the answer to normal errors of any variance, and adapts it to
+# instruments.
 #
-# {cite:t}`kato2012` answers this for quantile regression. Appendix A of {cite:t}`liu2024` works the
-# answer out for normal errors of any variance, and adapts it to instruments. We check that appendix
-# twice. SymPy, a computer algebra system, verifies the algebra, and **this notebook stops with an
-# error if any step is false**. Simulation then tests what algebra cannot: whether the assumptions
-# and approximations are good enough.
+# ```{admonition} In this chapter
+# :class: note
+#
+# You will learn why the Jacobian contains a density, how its bandwidth trades bias against
+# variance, and when the usual rule fails. You need {doc}`Chapter 3 <03_computing>` and Taylor
+# series. Later chapters use only the first section, which ends with the main idea. The derivation
+# and the proof in the next two sections can be skipped, and the simulations after them can wait for
+# a second reading.
+# ```
 #
 # In this chapter $h$ is the Jacobian's bandwidth, which the rest of the book calls $h_J$. It is not
-# the smoothing bandwidth of {doc}`03_computing`. Later chapters need only the first section, so you
-# can leave the rest for a second reading.
+# the smoothing bandwidth of {doc}`Chapter 3 <03_computing>`.
 #
 # You can change the parameters below. The text describes the results at their defaults.
 
@@ -75,7 +80,7 @@ def normal_pdf(x):
 # %% [markdown]
 # ## Why a density?
 #
-# Start with plain QR, so that $Z = X$. Let $r = Y - X'\beta(\tau)$ be the error, whose
+# Start with ordinary QR, so that $Z = X$. Let $r = Y - X'\beta(\tau)$ be the error, whose
 # $\tau$-quantile is zero, and $f(\cdot \mid X)$ its density given $X$. The population moments are
 # $E[X\,(P(Y \le X'\beta \mid X) - \tau)]$. Differentiating a probability gives a density, so their
 # Jacobian at the true coefficients is
@@ -84,21 +89,23 @@ def normal_pdf(x):
 # \Gamma = E\bigl[f(0 \mid X)\,X X'\bigr].
 # $$
 #
-# Where points are dense, a small move of the line carries many across it, and the data pin the line
-# down well. So a large $\Gamma$ means a small variance.
+# Where the density is high, a small change in $\beta$ changes the sign of many residuals, so the
+# moments are sensitive to $\beta$. A large $\Gamma$ therefore means a small variance.
 #
-# The natural estimator keeps the points within $h$ of the line, and divides by the window's width:
+# Powell's estimator keeps the observations with $|r_i| \le h$, and divides by the window's width:
 #
 # $$
-# \hat\Gamma(h) = \frac{1}{2nh} \sum_{i=1}^n 1\{|r_i| \le h\}\,X_i X_i' .
+# \hat\Gamma(h) = \sum_{i=1}^n \frac{1\{|r_i| \le h\}}{2nh}\,X_i X_i' .
 # $$ (eq-kato-window)
 #
 # This is a kernel estimator with the *uniform* kernel, which is $1/2$ between $-1$ and $1$.
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-windows", "caption": "Estimating a normal density at its median. Each thin line is the estimate from one sample of 200. A narrow window holds few points, so the estimates scatter. A wide one takes in places where the density is lower, so they are all too low."}, "image": {"alt": "Three bell curves with a narrow, a medium and a wide shaded window. Lines that mark estimates are scattered in the first, close to the peak in the second, and bunched below the peak in the third."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-windows", "caption": "Estimating a normal density at its median. Each thin line is the estimate from one sample of 200. A narrow window holds few observations, so the variance is high. A wide one includes regions of lower density, so the estimates are biased downwards."}, "image": {"alt": "Three bell curves with a narrow, a medium and a wide shaded window. Lines that mark estimates are scattered in the first, close to the peak in the second, and bunched below the peak in the third."}}
 fig, axes = plt.subplots(1, 3, figsize=(7.5, 2.8), sharey=True)
 points, samples = np.linspace(-3, 3, 200), rng.standard_normal((15, 200))
-for ax, width, title in zip(axes, [0.1, 0.6, 2], ["Noisy", "About right", "Biased"], strict=True):
+for ax, width, title in zip(
+    axes, [0.1, 0.6, 2], ["Too narrow", "Balanced", "Too wide"], strict=True
+):
     ax.axvspan(-width, width, color="0.9")
     ax.plot(points, normal_pdf(points), color="0")
     estimates = np.mean(np.abs(samples) <= width, axis=1) / (2 * width)
@@ -108,13 +115,32 @@ axes[0].set(ylabel="density")
 plt.show()
 
 # %% [markdown]
-# ## The best bandwidth
+# ### The main idea
 #
-# We want the $h$ that minimises the mean squared error (MSE) of $\hat\Gamma(h)$, summed over its
-# entries $(j, k)$. The appendix quotes the answer from Kato. We derive it, treating the errors as
-# observed.
+# {numref}`fig-kato-windows` shows a trade-off. The squared bias of $\hat\Gamma(h)$ is of order
+# $h^4$, and its variance is of order $1/(nh)$. Their sum, the mean squared error (MSE), is least at
+# a bandwidth
 #
-# Every check goes through one function, which asks SymPy to reduce a difference to exactly zero.
+# $$
+# h_{\mathrm{opt}} \propto \sigma\,n^{-1/5},
+# $$
+#
+# where $\sigma$ is the scale of the errors. The constant of proportionality depends on the
+# curvature of the unknown density. A **plug-in** rule computes it as if the errors were normal,
+# with an estimate of $\sigma$.
+#
+# The rest of the chapter finds that this rule works well near the median. It fails near
+# $\tau = 0.16$ and $0.84$, where the normal density has no curvature, and it can mislead in the
+# tails of a skewed distribution. So the package bounds the bandwidth, and by default estimates
+# $\sigma$ from the residuals near the quantile.
+#
+# ## The optimal bandwidth
+#
+# We minimise the MSE of $\hat\Gamma(h)$, summed over its entries $(j, k)$. The paper's appendix
+# quotes the answer from Kato. We derive it, treating the errors as observed.
+#
+# SymPy, a computer algebra system, checks each step. The function `verify` asks it to reduce a
+# difference to exactly zero, so **this notebook stops with an error if any step is false**.
 
 
 # %%
@@ -124,16 +150,16 @@ def verify(claim, left, right):
 
 
 x, z = sp.symbols("x z", real=True)
-h, N, A, B, s = sp.symbols("h n A B sigma", positive=True)
+h, N, C_0, C_2, C_4, s = sp.symbols("h n C_0 C_2 C_4 sigma", positive=True)
 
 # %% [markdown]
-# **Bias.** Given $X$, a point falls in the window with probability $P = \int_{-h}^{h} f(x)\,dx$.
-# Write $f$ as its Taylor series at zero. The odd terms cancel, and the first term left over is the
-# curvature: $P/(2h) \approx f(0) + h^2 f''(0)/6$.
+# **Bias.** Given $X$, an observation falls in the window with probability
+# $P = \int_{-h}^{h} f(x)\,dx$. Write $f$ as its Taylor series at zero. The odd terms cancel, and
+# the leading term of the bias involves the curvature: $P/(2h) \approx f(0) + h^2 f''(0)/6$.
 #
 # **Variance.** The indicator equals its own square, so $1\{|r| \le h\}/(2h)$ has the second moment
-# $P/(2h)^2 \approx f(0)/(2h)$. That grows without limit as $h$ shrinks, and swamps the squared
-# mean.
+# $P/(2h)^2 \approx f(0)/(2h)$. That grows without limit as $h$ shrinks, so the squared mean is
+# negligible beside it.
 
 # %%
 f = sp.symbols("f0:5")  # the density at zero, and its first four derivatives
@@ -146,53 +172,57 @@ verify("the variance's leading term", sp.expand(variance).coeff(h, -1), f[0] / 2
 
 # %% [markdown]
 # Entry $(j, k)$ multiplies the indicator by $X_j X_k$, and averages $n$ independent terms. Keep the
-# leading terms and add over the entries, to get the *asymptotic* MSE:
+# leading terms and add over the entries, to get the *asymptotic* MSE, or AMSE:
 #
 # $$
-# \mathrm{AMSE}(h) = \underbrace{\frac{h^4}{36}\,B}_{\text{bias}^2}
-# + \underbrace{\frac{1}{2nh}\,A}_{\text{variance}},
+# \mathrm{AMSE}(h) = \underbrace{\frac{h^4}{36}\,C_2}_{\text{bias}^2}
+# + \underbrace{\frac{1}{2nh}\,C_0}_{\text{variance}},
 # $$ (eq-kato-amse)
 #
 # where
 #
 # $$
-# A = \sum_{j,k} E\bigl[f(0 \mid X)\,X_j^2 X_k^2\bigr], \qquad
-# B = \sum_{j,k} \bigl(E[f''(0 \mid X)\,X_j X_k]\bigr)^2 .
+# \begin{aligned}
+# C_0 &= \sum_{j,k} E\bigl[f(0 \mid X)\,X_j^2 X_k^2\bigr], \\
+# C_2 &= \sum_{j,k} \bigl(E[f''(0 \mid X)\,X_j X_k]\bigr)^2 .
+# \end{aligned}
 # $$
 #
-# The derivative is $h^3 B/9 - A/(2nh^2)$. It is zero at Kato's bandwidth,
+# The subscript of each constant is the order of the derivative of $f$ in it. The derivative of the
+# AMSE is $h^3 C_2/9 - C_0/(2nh^2)$. It is zero at Kato's bandwidth,
 #
 # $$
-# h_{\mathrm{opt}} = n^{-1/5} \left(\frac{4.5\,A}{B}\right)^{1/5}.
+# h_{\mathrm{opt}} = n^{-1/5} \left(\frac{4.5\,C_0}{C_2}\right)^{1/5}.
 # $$ (eq-kato-general)
 
 # %%
 bias_term, variance_term = sp.expand(mean).coeff(f[2]), sp.expand(variance).coeff(h, -1) / f[0]
-amse = bias_term**2 * B + variance_term * A / (N * h)
+amse = bias_term**2 * C_2 + variance_term * C_0 / (N * h)
 (h_opt,) = sp.solve(amse.diff(h), h)  # the only positive root
 
-verify("the constant is 9/2", h_opt**5, sp.Rational(9, 2) * A / (N * B))
+verify("the constant is 9/2", h_opt**5, sp.Rational(9, 2) * C_0 / (N * C_2))
 assert amse.diff(h, 2).is_positive  # the AMSE is convex, so this is its minimum
 
 # %% [markdown]
 # So 4.5 is $36 / (2 \times 4)$. The 36 comes from the bias, the 2 from the window's width, and the
 # 4 from differentiating $h^4$. The first two belong to the uniform kernel.
 #
-# ## The proposition
+# ## The Gaussian plug-in, with its proof
 #
 # Formula {eq}`eq-kato-general` needs $f''$, which is harder to estimate than the $f$ that we
-# wanted. The usual way out is to choose the bandwidth *as if* the errors were normal. Write $\phi$
-# and $\Phi$ for the standard normal density and distribution function, and $z = \Phi^{-1}(\tau)$.
+# wanted. The usual solution, a *normal reference rule*, chooses the bandwidth as if the errors were
+# normal. Write $\phi$ and $\Phi$ for the standard normal density and distribution function, and
+# $z = \Phi^{-1}(\tau)$.
 #
 # ```{prf:proposition} Gaussian plug-in bandwidth
 # :label: prop-kato-gaussian
 #
-# Let the error $r$ be $N(\mu, \sigma^2)$ whatever the value of $X$, with $\tau$-quantile zero. If
-# $X$ has finite fourth moments and $z^2 \ne 1$, then {eq}`eq-kato-general` becomes
+# Let the error $r$ be $N(\mu, \sigma^2)$ and independent of $X$, with $\tau$-quantile zero. If $X$
+# has finite fourth moments and $z^2 \ne 1$, then {eq}`eq-kato-general` becomes
 #
 # $$
-# h_{\mathrm{opt}} = n^{-1/5} \left(
-# \frac{4.5 \sum_{j,k} E[X_j^2 X_k^2]}{\alpha(\tau) \sum_{j,k} (E[X_j X_k])^2} \right)^{1/5},
+# h_{\mathrm{opt}}^5 =
+# \frac{4.5 \sum_{j,k} E[X_j^2 X_k^2]}{n\,\alpha(\tau) \sum_{j,k} (E[X_j X_k])^2},
 # $$
 #
 # where $\alpha(\tau) = (1 - z^2)^2\,\phi(z) / \sigma^5$.
@@ -202,10 +232,10 @@ assert amse.diff(h, 2).is_positive  # the AMSE is convex, so this is its minimum
 # conditions in its second sentence. We follow the paper's proof. In each check, SymPy works out the
 # left side for itself, and the right side is what the proof claims.
 #
-# **Step 1: find zero.** Let $\phi_\sigma$ be the $N(0, \sigma^2)$ density. It is a stretched copy
-# of $\phi$, and its $\tau$-quantile is $\sigma z$. The error's density is
+# **Step 1: centre the density.** Let $\phi_\sigma$ be the $N(0, \sigma^2)$ density. It equals
+# $\phi(x/\sigma)/\sigma$, and its $\tau$-quantile is $\sigma z$. The error's density is
 # $f(x) = \phi_\sigma(x - \mu)$. For its $\tau$-quantile to be zero, the mean must be
-# $\mu = -\sigma z$. So $f$ at zero looks just like $\phi_\sigma$ at $\sigma z$.
+# $\mu = -\sigma z$. So $f$ and its derivatives at zero are those of $\phi_\sigma$ at $\sigma z$.
 
 # %%
 phi = sp.exp(-(x**2) / 2) / sp.sqrt(2 * sp.pi)
@@ -219,7 +249,7 @@ def below(pdf, point):
     return antiderivative.subs(x, point) - antiderivative.subs(x, -sp.oo)
 
 
-verify("phi_sigma is a stretched phi", phi_s, phi.subs(x, x / s) / s)
+verify("phi_sigma is a rescaled phi", phi_s, phi.subs(x, x / s) / s)
 verify("its tau-quantile is sigma z", below(phi_s, s * z), below(phi, z))
 verify("the error's tau-quantile is zero", below(density, 0), below(phi, z))
 verify("f(0) is phi_sigma(sigma z)", density.subs(x, 0), phi_s.subs(x, s * z))
@@ -229,8 +259,10 @@ verify("f(0) is phi_sigma(sigma z)", density.subs(x, 0), phi_s.subs(x, s * z))
 # polynomial:
 #
 # $$
-# \phi_\sigma'(x) = -\frac{x}{\sigma^2}\,\phi_\sigma(x), \qquad
-# \phi_\sigma''(x) = \frac{1}{\sigma^2}\left(\frac{x^2}{\sigma^2} - 1\right)\phi_\sigma(x).
+# \begin{aligned}
+# \phi_\sigma'(x) &= -\frac{x}{\sigma^2}\,\phi_\sigma(x), \\
+# \phi_\sigma''(x) &= \frac{1}{\sigma^2}\left(\frac{x^2}{\sigma^2} - 1\right)\phi_\sigma(x).
+# \end{aligned}
 # $$
 
 # %%
@@ -245,7 +277,7 @@ verify("the second derivative", second, (x**2 / s**2 - 1) * phi_s / s**2)
 # **Step 3: evaluate.** Put $x = \sigma z$ into those expressions:
 #
 # $$
-# f(0) = \frac{\phi(z)}{\sigma}, \qquad f''(0) = \frac{(z^2 - 1)\,\phi(z)}{\sigma^3}.
+# f(0) = \frac{\phi(z)}{\sigma}, \quad f''(0) = \frac{(z^2 - 1)\,\phi(z)}{\sigma^3}.
 # $$
 
 # %%
@@ -258,13 +290,14 @@ verify("f''(0)", curvature, (z**2 - 1) * phi_z / s**3)
 
 # %% [markdown]
 # **Step 4: take the density out of the sums.** The error is independent of $X$, so $f(0)$ and
-# $f''(0)$ are constants. They come out of the sums $A$ and $B$, and meet in the single ratio
-# $\alpha(\tau) = f''(0)^2 / f(0)$. We check the sums with two regressors and arbitrary moments.
+# $f''(0)$ are constants. They factor out of $C_0$ and $C_2$, and enter the bandwidth only through
+# the ratio $\alpha(\tau) = f''(0)^2 / f(0)$. We check the sums with two regressors and arbitrary
+# moments.
 
 # %%
 fourth = sp.symbols("a:2:2", positive=True)  # E[X_j^2 X_k^2]
 cross = sp.symbols("b:2:2", real=True)  # E[X_j X_k]
-sums = {A: sum(height * a for a in fourth), B: sum((curvature * b) ** 2 for b in cross)}
+sums = {C_0: sum(height * a for a in fourth), C_2: sum((curvature * b) ** 2 for b in cross)}
 alpha = (1 - z**2) ** 2 * phi_z / s**5
 claimed = sp.Rational(9, 2) * sum(fourth) / (N * alpha * sum(b**2 for b in cross))
 
@@ -297,14 +330,14 @@ for level in [0.25, 0.5, 0.75]:
     print(f"tau = {level:<4}: the misprint multiplies h by {ratio:.2f}")
 
 # %% [markdown]
-# The slip is invisible at the median. But it treats $\tau = 0.25$ and $0.75$ differently, which
-# cannot be right for a symmetric density.
+# The misprint makes no difference at the median. But it treats $\tau = 0.25$ and $0.75$
+# differently, which cannot be right for a symmetric density.
 #
 # ### By hand, and with the library
 #
 # To use the proposition, replace expectations by sample means and $\sigma$ by an estimate. The
 # paper does not say which estimate. The package takes the residuals' interquartile range over
-# 1.349, which is $\sigma$ for a normal distribution and resists outliers.
+# 1.349, which is $\sigma$ for a normal distribution and is robust to outliers.
 #
 # Our experiments have $X = (1, W)$, with $W$ standard normal and independent normal errors.
 
@@ -332,7 +365,7 @@ print(f"by hand {by_hand:.3f}, library {library:.3f}")
 # The `max(..., 0.1)` is not in the paper. It does nothing at the median, and we return to it
 # {ref}`below <sec-kato-pole>`.
 #
-# ## Does it find the minimum?
+# ## Does the formula minimise the MSE?
 #
 # Return to {numref}`fig-kato-windows`, with 200 standard normal errors at the median. The count in
 # the window is binomial, so there we know the bias and the variance exactly. Kato's formula becomes
@@ -360,7 +393,7 @@ def draw_window(width):
     right.axvline(kato_here, color="0.4", linestyle=":", label="Kato's formula")
     right.plot(width, sum(error_parts(width)), "o", color="0", markersize=9)
     times = sum(error_parts(width)) / np.min(variance + squared_bias)
-    right.set(title=f"MSE is {times:.2f} × the least", xlabel="bandwidth h", ylim=(2e-5, 0.05))
+    right.set(title=f"MSE / minimum = {times:.2f}", xlabel="bandwidth h", ylim=(2e-5, 0.05))
     right.set_xticks([0.1, 0.3, 1, 2], ["0.1", "0.3", "1", "2"])
     fig.legend(loc="outside lower right", ncols=4)
 
@@ -369,11 +402,12 @@ kato_here = (4.5 / (200 * normal_pdf(0))) ** 0.2
 slider(draw_window, "Bandwidth h", [0.1, 0.15, 0.2, 0.3, 0.4, 0.8, 1, 1.4, 2], start=kato_here)
 
 # %% [markdown]
-# The AMSE drops terms, and ignores the fact that residuals come from an estimated line. So we test
-# it. In each replication we fit a quantile regression, estimate $\Gamma$ from its residuals at many
-# bandwidths, and record the squared error. Here the true $\Gamma$ is $f(0)$ times the identity.
+# The AMSE drops terms, and ignores the fact that the residuals depend on estimated coefficients. So
+# we check it by simulation. In each replication we fit a quantile regression, estimate $\Gamma$
+# from its residuals at many bandwidths, and record the squared error. Here the true $\Gamma$ is
+# $f(0)$ times the identity.
 #
-# We also try the fourth-order kernel $K$ of {doc}`03_computing`, for a reason that will appear.
+# We also try the fourth-order kernel $K$ of {doc}`Chapter 3 <03_computing>`, which the paper uses.
 
 
 # %%
@@ -403,11 +437,11 @@ mse = {kernel: np.mean(found, axis=0) for kernel, found in errors.items()}
 print(f"the formula's h, on average: {np.mean(chosen):.2f}")
 for name, curve in zip(["uniform", "fourth-order"], mse.values(), strict=True):
     best, loss = grid[curve[:-1].argmin()], curve[-1] / curve[:-1].min()
-    print(f"{name:12} kernel: best h {best:.2f}; MSE at the formula's h is {loss:.2f} x the least")
+    print(f"{name:12} kernel: optimal h {best:.2f}; formula's MSE / minimum {loss:.2f}")
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-mse", "caption": "The simulated MSE of the Jacobian, with each minimum marked by a dot. At the defaults, the formula lands near the minimum for the uniform kernel, and well to the left of it for the fourth-order kernel."}, "image": {"alt": "Two U-shaped curves of mean squared error against bandwidth on log scales. A vertical line for the formula passes near the bottom of the uniform kernel's curve. The fourth-order kernel's curve bottoms out further right."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-mse", "caption": "The simulated MSE of the Jacobian, with each minimum marked by a dot. At the defaults, the formula is near the optimal bandwidth for the uniform kernel, and well below it for the fourth-order kernel."}, "image": {"alt": "Two U-shaped curves of mean squared error against bandwidth on log scales. A vertical line for the formula passes near the bottom of the uniform kernel's curve. The fourth-order kernel's curve bottoms out further right."}}
 fig, ax = plt.subplots()
-population = {A: 6 * f_zero, B: 2 * ((ndtri(tau) ** 2 - 1) * f_zero / sigma**2) ** 2, N: n}
+population = {C_0: 6 * f_zero, C_2: 2 * ((ndtri(tau) ** 2 - 1) * f_zero / sigma**2) ** 2, N: n}
 ax.plot(grid, sp.lambdify(h, amse.subs(population))(grid), color="0.8", lw=5, label="AMSE")
 looks = [("uniform kernel", "C0", "-"), ("fourth-order kernel", "C1", "--")]
 for (name, colour, line), curve in zip(looks, mse.values(), strict=True):
@@ -424,8 +458,8 @@ fig.legend(loc="outside upper center", ncols=4)
 plt.show()
 
 # %% [markdown]
-# At the defaults, the formula does its job for the uniform kernel. The bottom of the curve is flat,
-# so a bandwidth that is a little off costs almost nothing.
+# At the defaults, the formula is nearly optimal for the uniform kernel. The MSE is flat near its
+# minimum, so a small error in the bandwidth raises it very little.
 #
 # ### The formula is for another kernel
 #
@@ -441,19 +475,21 @@ verify("K has no bias of order h^2", sp.integrate(x**2 * K, (x, -1, 1)), 0)
 print(f"its variance is {float(2 * sp.integrate(K**2, (x, -1, 1))):.1f} times the uniform kernel's")
 
 # %% [markdown]
-# At the same $h$, the kernel $K$ has less bias and more variance, so its best bandwidth is wider
+# At the same $h$, the kernel $K$ has less bias and more variance, so its optimal bandwidth is wider
 # ({ref}`ex-kato-fourth`). With $K$, Kato's bandwidth still gives a consistent estimate, but not an
 # optimal one.
 #
-# The package keeps the paper's pairing. It errs towards too little smoothing, which leaves a margin
-# for errors that are far from normal, as the last experiment will show.
+# Like the paper, the package uses Kato's bandwidth with $K$. This **undersmooths**: it accepts more
+# variance for less bias. That helps when the errors are far from normal, as the last experiment
+# shows.
 #
 # ### Scaling with $\sigma$ and $n$
 #
-# The formula says that doubling $\sigma$ doubles the best bandwidth, and that halving the bandwidth
-# takes $2^5 = 32$ times the data. To test that, we find the best $h$ by brute force, on one fixed
-# grid that owes nothing to the formula. For speed, these runs use the true errors as residuals.
-# The rate in $n$ shows only for $\tau$ between about 0.2 and 0.8; {ref}`sec-kato-pole` says why.
+# The formula says that doubling $\sigma$ doubles the optimal bandwidth, and that halving the
+# bandwidth takes $2^5 = 32$ times as many observations. To check that, we find the optimal $h$ by
+# searching a fixed grid that does not depend on the formula. For speed, these runs use the true
+# errors as residuals. The rate in $n$ shows only for $\tau$ between about 0.2 and 0.8;
+# {ref}`sec-kato-pole` says why.
 
 # %% tags=["hide-input"]
 fine = np.geomspace(0.02, 20, 350)
@@ -464,7 +500,7 @@ def best_bandwidth(draw, truth):
     total = np.zeros(len(fine))
     for _ in range(n_reps):
         r, X, Z = draw()
-        # Add each point to the narrowest window that holds it, and so to all wider ones.
+        # Add each observation to the narrowest window that holds it, and so to all wider ones.
         ring = np.searchsorted(fine, np.abs(r))
         for j, k in np.ndindex(truth.shape):
             inside = np.bincount(ring, Z[:, j] * X[:, k], len(fine) + 1)[:-1].cumsum()
@@ -493,12 +529,12 @@ by_size = [best_for_qr(each, sigma=1) for each in sizes]
 
 for name, values, best, theory in [("sigma", sigmas, by_sigma, 1), ("n", sizes, by_size, -0.2)]:
     power = np.polyfit(np.log(values), np.log(best), 1)[0]
-    print(f"the best h goes as {name} to the power {power:.2f}; the formula says {theory}")
+    print(f"elasticity of the optimal h in {name}: simulated {power:.2f}, formula {theory}")
     if abs(power - theory) > 0.1:
         say(
             "That is far from the formula. Below tau = 0.2 or above 0.8 this is to be expected: "
-            "the best window is then a wide one whose bias happens to cancel, whatever n is, as "
-            "the next section shows. Nearer the median, raise n_reps to steady the minimum."
+            "the optimal window is then a wide one whose bias happens to cancel, whatever n is, "
+            "as the next section shows. Nearer the median, raise n_reps to reduce the noise."
         )
 
 # %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-scaling", "caption": "The bandwidth with the least simulated MSE, against the formula. Both axes are logarithmic, so a power is a straight line. Nothing is fitted: the lines are the proposition."}, "image": {"alt": "On the left, dots follow a line that rises with sigma. On the right, dots follow a line that falls slowly with the sample size."}}
@@ -509,7 +545,7 @@ panels = [
 ]
 for ax, (values, best, predicted, label) in zip(axes, panels, strict=True):
     ax.loglog(values, predicted, ":", color="0", label="Kato's formula")
-    ax.loglog(values, best, "o", color="C0", markersize=7, label="simulated best")
+    ax.loglog(values, best, "o", color="C0", markersize=7, label="simulated optimum")
     ax.set_xticks(values)
     ax.set_yticks(np.round(predicted, 2))
     ax.xaxis.set_major_formatter("{x:g}")
@@ -521,11 +557,11 @@ plt.show()
 
 # %% [markdown]
 # (sec-kato-pole)=
-# ## The pole
+# ## Where the formula is infinite
 #
 # Our version of the proposition asks that $z^2 \ne 1$. One standard deviation from its mean, the
-# normal density turns from concave to convex. There $f''(0) = 0$, so $\alpha(\tau) = 0$ and the
-# formula divides by zero. Such a point is called a *pole*.
+# normal density has an inflection point. There $f''(0) = 0$, so $\alpha(\tau) = 0$ and the formula
+# divides by zero. Such a point is called a *pole*.
 
 # %%
 poles = sp.solve(alpha, z)
@@ -536,12 +572,12 @@ print("the bandwidth is infinite at tau =", ndtr(np.array(poles, dtype=float)).r
 # An infinite window would estimate the density as zero, so this is no optimum. The fault lies in
 # the AMSE. When the $h^2$ term of the bias vanishes, the $h^4$ term that we dropped takes over.
 #
-# The package's cure is a floor: it never lets $(1 - z^2)^2$ fall below 0.1. We can judge it,
-# because in our design we need not drop anything. There $\sum E[X_j^2 X_k^2] = 6$ and
-# $\sum (E[X_j X_k])^2 = 2$, and a point falls in the window with probability
-# $\Phi(z + h/\sigma) - \Phi(z - h/\sigma)$, which gives the exact MSE. The table compares its
-# minimiser with the paper's formula, without and with the floor. Its 0.159 is a hair from the pole,
-# which is at 0.15866.
+# The package imposes a floor: it never lets $(1 - z^2)^2$ fall below 0.1. We can evaluate that
+# choice, because in our design the exact MSE is known. There $\sum E[X_j^2 X_k^2] = 6$ and
+# $\sum (E[X_j X_k])^2 = 2$, and an observation falls in the window with probability
+# $\Phi(z + h/\sigma) - \Phi(z - h/\sigma)$. The table compares the minimiser of the exact MSE with
+# the paper's formula, without and with the floor. The pole is at $\tau = 0.15866$, so the formula
+# is large but finite at 0.159.
 
 
 # %%
@@ -557,15 +593,15 @@ for level in [0.1, 0.159, 0.17, 0.2, 0.25, 0.5]:
     least = exact_mse(sigma * fine, level).min()
     paper, floored = formula(n, sigma, level), formula(n, sigma, level, floor=0.1)
     rows[level] = {
-        "best h": sigma * fine[exact_mse(sigma * fine, level).argmin()],
+        "optimal h": sigma * fine[exact_mse(sigma * fine, level).argmin()],
         "paper's h": paper,
         "floored h": floored,
-        "paper's MSE / least": exact_mse(paper, level) / least,
-        "floored MSE / least": exact_mse(floored, level) / least,
+        "paper's MSE / minimum": exact_mse(paper, level) / least,
+        "floored MSE / minimum": exact_mse(floored, level) / least,
     }
 pd.DataFrame(rows).T.rename_axis(columns="tau").round(1)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-pole", "caption": "The paper's formula shoots to infinity at $\\tau = 0.159$ and $0.841$. The bandwidth that minimises the exact MSE passes smoothly through both. The floor cuts the spikes off."}, "image": {"alt": "Bandwidth against the quantile. The paper's formula has two tall spikes. The exact optimum is a smooth U that follows the formula in the middle and rises above it in the tails. The floored formula has no spikes."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-kato-pole", "caption": "The paper's formula diverges at $\\tau = 0.159$ and $0.841$. The bandwidth that minimises the exact MSE passes smoothly through both. The floor keeps the formula finite."}, "image": {"alt": "Bandwidth against the quantile. The paper's formula has two tall spikes. The exact optimum is a smooth U that follows the formula in the middle and rises above it in the tails. The floored formula has no spikes."}}
 levels = np.r_[0.08:0.92:421j, 0.15865, 0.84135]
 levels.sort()
 best = sigma * fine[exact_mse(sigma * fine[:, None], levels).argmin(axis=0)]
@@ -580,14 +616,13 @@ plt.show()
 # %% [markdown]
 # The floor acts only for $\tau$ between 0.126 and 0.204, and between 0.796 and 0.874. At
 # $\tau = 0.2$ and $0.8$ it shortens the paper's bandwidth by 3%. It is a practical choice and not a
-# theorem. At the defaults, it brings the MSE at $\tau = 0.159$ from nearly ninety times the least
+# theorem. At the defaults, it brings the MSE at $\tau = 0.159$ from nearly ninety times the minimum
 # to 1.2 times.
 #
-# Beyond the poles, the exact optimum is much wider than either formula. That is a stroke of luck.
-# Out there a narrow window overstates the density and a very wide one understates it, so at one
-# width the bias happens to be zero. To find that width you would need to know the whole density,
-# and then you would have nothing to estimate. Kato's formula looks only near zero, and cannot see
-# it.
+# Beyond the poles, the exact optimum is much wider than either formula. There a narrow window
+# overstates the density and a very wide one understates it, so at one width the bias happens to be
+# zero. Finding that width would require knowing the whole density. Kato's formula uses only the
+# density's derivatives at zero, so it cannot exploit this cancellation.
 #
 # ## With instruments
 #
@@ -595,24 +630,26 @@ plt.show()
 # needed the two factors to be the same. So {eq}`eq-kato-general` holds as it stands, with
 #
 # $$
-# A = \sum_{j,k} E\bigl[f(0 \mid X, Z)\,X_j^2 Z_k^2\bigr], \qquad
-# B = \sum_{j,k} \bigl(E[f''(0 \mid X, Z)\,X_j Z_k]\bigr)^2 .
+# \begin{aligned}
+# C_0 &= \sum_{j,k} E\bigl[f(0 \mid X, Z)\,X_j^2 Z_k^2\bigr], \\
+# C_2 &= \sum_{j,k} \bigl(E[f''(0 \mid X, Z)\,X_j Z_k]\bigr)^2 .
+# \end{aligned}
 # $$
 #
-# The paper makes the same swap in the Gaussian plug-in, and our function `kato` already allows it.
-# But step 4 took the density out of the sums because the error was independent of $X$. **With an
-# endogenous regressor, it is not.** For IVQR the plug-in is a rule of thumb, even when everything
-# is normal.
+# The paper makes the same substitution in the Gaussian plug-in, and our function `kato` already
+# allows it. But step 4 took the density out of the sums because the error was independent of $X$.
+# **With an endogenous regressor, it is not.** For IVQR the plug-in is a rule of thumb, even when
+# everything is normal.
 #
 # How good a rule? Let $D$ be a standard normal instrument plus a standard normal shock, which has
 # the correlation $c = 0.6$ with a standard normal error. Among those whose error is at its
 # $\tau$-quantile $z$, the shock has the mean $cz$ and the variance $1 - c^2$. That gives
 #
 # $$
-# \Gamma = \phi(z) \begin{pmatrix} 1 & c z \\ 0 & 1 \end{pmatrix}, \qquad
 # \begin{aligned}
-# A &= \phi(z)\,\bigl(8 + 2c^2 (z^2 - 1)\bigr), \\
-# B &= \phi(z)^2\,\bigl(2\,(z^2 - 1)^2 + c^2 (z^3 - 3z)^2\bigr).
+# \Gamma &= \phi(z) \begin{pmatrix} 1 & c z \\ 0 & 1 \end{pmatrix}, \\
+# C_0 &= \phi(z)\,\bigl(8 + 2c^2 (z^2 - 1)\bigr), \\
+# C_2 &= \phi(z)^2\,\bigl(2\,(z^2 - 1)^2 + c^2 (z^3 - 3z)^2\bigr).
 # \end{aligned}
 # $$
 #
@@ -624,9 +661,9 @@ shock_squared = (rho * z) ** 2 + 1 - rho**2  # its mean, given the error
 squares = sp.Matrix([[1, 1 + shock_squared], [1, 3 + shock_squared]])  # E[Z_k^2 X_j^2 | error]
 products = sp.Matrix([[1, rho * z], [0, 1]])  # E[Z X' | error]
 
-verify("A, with endogeneity", phi_z * sum(squares), phi_z * (8 + 2 * rho**2 * (z**2 - 1)))
+verify("C_0, with endogeneity", phi_z * sum(squares), phi_z * (8 + 2 * rho**2 * (z**2 - 1)))
 verify(
-    "B, with endogeneity",
+    "C_2, with endogeneity",
     sum(entry**2 for entry in (phi_z * products).diff(z, 2)),
     phi_z**2 * (2 * (z**2 - 1) ** 2 + rho**2 * (z**3 - 3 * z) ** 2),
 )
@@ -637,8 +674,8 @@ c = 0.6
 
 def iv_sample(tau):
     """A normal error with tau-quantile zero, the regressors and the instruments."""
-    instrument, shock, own = rng.standard_normal((3, n))
-    error = c * shock + np.sqrt(1 - c**2) * own - ndtri(tau)
+    instrument, shock, noise = rng.standard_normal((3, n))
+    error = c * shock + np.sqrt(1 - c**2) * noise - ndtri(tau)
     X, Z = (np.column_stack([np.ones(n), each]) for each in (instrument + shock, instrument))
     return error, X, Z
 
@@ -649,9 +686,9 @@ def iv_jacobian(tau):
 
 def general(tau, c):
     z = ndtri(tau)
-    A = normal_pdf(z) * (8 + 2 * c**2 * (z**2 - 1))
-    B = normal_pdf(z) ** 2 * (2 * (z**2 - 1) ** 2 + c**2 * (z**3 - 3 * z) ** 2)
-    return (4.5 * A / (n * B)) ** 0.2
+    C_0 = normal_pdf(z) * (8 + 2 * c**2 * (z**2 - 1))
+    C_2 = normal_pdf(z) ** 2 * (2 * (z**2 - 1) ** 2 + c**2 * (z**3 - 3 * z) ** 2)
+    return (4.5 * C_0 / (n * C_2)) ** 0.2
 
 
 r, X, Z = iv_sample(tau)
@@ -662,7 +699,7 @@ print(f"the plug-in in one sample: by hand {by_hand:.3f}, library {library:.3f}"
 # %% tags=["hide-input"]
 rows = {
     level: {
-        "simulated best h": best_bandwidth(lambda t=level: iv_sample(t), iv_jacobian(level)),
+        "simulated optimum": best_bandwidth(lambda t=level: iv_sample(t), iv_jacobian(level)),
         "general formula": general(level, c),
         "Gaussian plug-in": general(level, 0),
     }
@@ -671,8 +708,9 @@ rows = {
 pd.DataFrame(rows).T.rename_axis(columns="tau").round(2)
 
 # %% [markdown]
-# At the median, endogeneity hardly matters. Towards the pole, it adds a bias that the plug-in
-# cannot see, and the plug-in is too wide. The general formula stays near the simulated best.
+# At the median, endogeneity hardly matters. Towards the pole, it adds a term to the bias that the
+# plug-in omits, so the plug-in bandwidth is too wide. The general formula stays near the simulated
+# optimum.
 #
 # ## Four rules, with skewed errors
 #
@@ -684,18 +722,19 @@ pd.DataFrame(rows).T.rename_axis(columns="tau").round(2)
 # - `"local"`, the default, is the same but for two changes. It standardises the columns, and it
 #   takes for $\sigma$ the **local scale**: the distance between the residuals' quantiles at
 #   $\tau \pm \delta$, for a small $\delta$, over the same distance for a standard normal.
-# - `"nonparametric"` is the general formula, with kernel estimates of $A$ and $B$. It too uses $K$.
-# - `"silverman"` is Stata's rule of thumb, $0.9\,\hat\sigma\,n^{-1/5}$ at every quantile, with a
-#   parabola for its kernel.
+# - `"nonparametric"` is the general formula, with kernel estimates of $C_0$ and $C_2$. It too uses
+#   $K$.
+# - `"silverman"` is Silverman's rule of thumb, $0.9\,\hat\sigma\,n^{-1/5}$ at every quantile, with
+#   the Epanechnikov kernel, a parabola. It is Stata's choice.
 #
 # Under `"local"`, the kernel serves only the averaging weights. The standard errors use a *quantile
 # window*, which weights equally the residuals between two quantiles on either side of $\tau$, with
 # the spacing of {cite:t}`bofinger1975`. We include it when we compare standard errors.
 #
-# Keep the last design, but bend the normal error $e$ into $(\exp(\kappa e) - 1)/\kappa$, where
+# Keep the last design, but transform the normal error $e$ into $(\exp(\kappa e) - 1)/\kappa$, where
 # $\kappa$ is the parameter `skew`. At $\kappa = 1$ this is a log-normal. The true Jacobian is then
-# divided by $\exp(\kappa z)$, so we can set each estimate against the truth. The estimator's
-# large-sample variance is
+# divided by $\exp(\kappa z)$, so we can compare each estimate with the truth. The asymptotic
+# variance of IVQR is the **sandwich**
 #
 # $$
 # \frac{\tau(1-\tau)}{n}\;\Gamma^{-1}\,E[ZZ']\,(\Gamma^{-1})' .
@@ -713,12 +752,12 @@ def slope_std_error(gamma, tau, ZZ):
     return np.sqrt(tau * (1 - tau) * row @ ZZ @ row / n)
 
 
-def parabola(u):
+def epanechnikov(u):
     return 0.75 / np.sqrt(5) * np.maximum(1 - u**2 / 5, 0)
 
 
 def jacobian_by_rule(r, tau, X, Z, rule):
-    kernel = parabola if rule == "silverman" else smoothing_kernel
+    kernel = epanechnikov if rule == "silverman" else smoothing_kernel
     return jacobian(r, X, Z, jacobian_bandwidth(r, tau, X, Z, rule), kernel)
 
 
@@ -730,14 +769,14 @@ for rule in ["gaussian", "nonparametric", "silverman"]:
     print(f"{rule:13} standard error by hand {by_hand:.3f}, library {library:.3f}")
     if not np.isclose(by_hand, library, rtol=1e-3):
         say(
-            "These differ because very few points lie near the line. The library then smooths more "
+            "These differ because very few residuals lie near zero. The library then smooths more "
             "or widens the window, and its standard error allows for that."
         )
 
 # %% [markdown]
 # Now repeat that over many samples, at three quantiles. First, the Jacobian itself: the table gives
-# its root MSE, as a share of the true matrix's size. The last row pairs the Gaussian plug-in with
-# the uniform kernel, as the theory would have it.
+# its root MSE, divided by the Frobenius norm of the true matrix. The last row uses the Gaussian
+# plug-in with the uniform kernel, for which it was derived.
 
 # %% tags=["hide-input"]
 rules, records = ["gaussian", "local", "nonparametric", "silverman"], []
@@ -760,7 +799,7 @@ records = pd.DataFrame(records, columns=["tau", "rule", "error", "ratio"])
 np.sqrt(records.pivot_table("error", "rule", "tau", sort=False)).rename_axis(None).round(2)
 
 # %% [markdown]
-# Second, the slope's estimated standard error over its true large-sample value. The table gives the
+# Second, the slope's estimated standard error over its true asymptotic value. The table gives the
 # median of this ratio, which should be 1. The last row is what `fit` reports by default.
 
 # %% tags=["hide-input"]
@@ -783,21 +822,22 @@ plt.show()
 #
 # - **At the median** the rules differ little.
 # - **At $\tau = 0.1$** the density has a narrow peak. `"gaussian"` and `"silverman"` take their
-#   scale from the whole distribution, flatten the peak, and overstate the standard error. The
+#   scale from the whole distribution, oversmooth the peak, and overstate the standard error. The
 #   uniform kernel does far worse at the same bandwidth, which is the case for keeping $K$. The
-#   other rules are centred near the truth, though `"local"` pays for its narrow window in noise.
-# - **At $\tau = 0.9$** points are sparse, and every rule is noisy. `"local"` sees this, widens its
-#   window, and has the smallest error in the Jacobian.
-# - **The quantile window** gives standard errors that are about right or a little large, which is
-#   the safer side for a confidence interval.
+#   other rules are centred near the truth, though the narrow window of `"local"` gives it a higher
+#   variance.
+# - **At $\tau = 0.9$** the density is low, and every rule has a high variance. `"local"` widens its
+#   window accordingly, and has the smallest error in the Jacobian.
+# - **The quantile window** gives standard errors that are about right or a little large, so its
+#   confidence intervals tend to be conservative.
 #
 # No rule has the least MSE everywhere. `"local"` is the default because it adapts to the quantile
 # and does not depend on units ({ref}`ex-kato-units`).
 #
 # ## What to remember
 #
-# - The Jacobian holds a density. Its best bandwidth balances a squared bias of order $h^4$ against
-#   a variance of order $1/(nh)$, and is proportional to $\sigma\,n^{-1/5}$.
+# - The Jacobian contains a density. Its optimal bandwidth balances a squared bias of order $h^4$
+#   against a variance of order $1/(nh)$, and is proportional to $\sigma\,n^{-1/5}$.
 # - The appendix's algebra is right, and so is its correction of $(1 - z)^2$ to $(1 - z^2)^2$.
 # - It leaves three conditions unstated. The constant 4.5 is for the **uniform kernel**. The formula
 #   fails at **$\tau = 0.159$ and $0.841$**. And the Gaussian plug-in for IVQR treats the error as
@@ -826,11 +866,11 @@ for rule in ["gaussian", "local"]:
     print(f"{rule:8} h is {before:.2f} with W, and {after:.2f} with W / 100")
 
 # %% [markdown]
-# The MSE adds up entries that have different units, so the largest entries decide. With $W$ as it
-# was, the ratio of the proposition's two sums is about $6/2 = 3$. With $W/100$ only the constant's
-# entry matters, the ratio is 1, and $h$ falls by the factor $3^{-1/5} = 0.80$. So the paper's
-# bandwidth depends on the regressors' units. The `"local"` rule standardises the columns first, and
-# gives one answer.
+# The MSE adds up entries that have different units, so the largest entries dominate it. With $W$ as
+# it was, the ratio of the proposition's two sums is about $6/2 = 3$. With $W/100$ only the
+# constant's entry matters, the ratio is 1, and $h$ falls by the factor $3^{-1/5} = 0.80$. So the
+# paper's bandwidth depends on the regressors' units. The `"local"` rule standardises the columns
+# first, and gives one answer.
 #
 # ```{solution-end}
 # ```
@@ -840,7 +880,7 @@ for rule in ["gaussian", "local"]:
 #
 # Let $k$ be a symmetric kernel that integrates to 1, with $\mu_2 = \int u^2 k(u)\,du \ne 0$ and
 # $R = \int k(u)^2\,du$. Show that the constant 4.5 becomes $R/\mu_2^2$. Evaluate it for the
-# parabola $\tfrac34 (1 - u^2)$ on $[-1, 1]$.
+# Epanechnikov kernel, $\tfrac34 (1 - u^2)$ on $[-1, 1]$.
 # ```
 #
 # ```{solution-start} ex-kato-kernel
@@ -851,32 +891,33 @@ for rule in ["gaussian", "local"]:
 # $f(0) + h^2 \mu_2 f''(0)/2$. Its second moment is about $R f(0)/h$. So
 #
 # $$
-# \mathrm{AMSE}(h) = \frac{h^4 \mu_2^2}{4}\,B + \frac{R}{nh}\,A ,
+# \mathrm{AMSE}(h) = \frac{h^4 \mu_2^2}{4}\,C_2 + \frac{R}{nh}\,C_0 ,
 # $$
 #
-# and setting the derivative to zero gives $h^5 = R A / (\mu_2^2\,n B)$.
+# and setting the derivative to zero gives $h^5 = R\,C_0 / (\mu_2^2\,n\,C_2)$.
 
 # %%
-kernels = [("uniform", sp.Rational(1, 2), "9/2"), ("parabola", 3 * (1 - x**2) / 4, "15")]
+kernels = [("uniform", sp.Rational(1, 2), "9/2"), ("Epanechnikov", 3 * (1 - x**2) / 4, "15")]
 for name, k, constant in kernels:
     mu_2, R = sp.integrate(x**2 * k, (x, -1, 1)), sp.integrate(k**2, (x, -1, 1))
-    slope = (h**4 * mu_2**2 * B / 4 + R * A / (N * h)).diff(h)
-    root = (sp.Rational(constant) * A / (N * B)) ** sp.Rational(1, 5)
+    slope = (h**4 * mu_2**2 * C_2 / 4 + R * C_0 / (N * h)).diff(h)
+    root = (sp.Rational(constant) * C_0 / (N * C_2)) ** sp.Rational(1, 5)
     verify(f"{name}: the constant is {constant}", slope.subs(h, root), 0)
 
 # %% [markdown]
-# The parabola discounts the edges of its window, so the window should be wider, by the factor
-# $(15/4.5)^{1/5} = 1.27$. A bandwidth means nothing until you name its kernel.
+# The Epanechnikov kernel gives less weight to the edges of its window, so the window should be
+# wider, by the factor $(15/4.5)^{1/5} = 1.27$. So always report a bandwidth together with its
+# kernel.
 #
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Derive: the best bandwidth for the fourth-order kernel
+# ```{exercise} Derive: the optimal bandwidth for the fourth-order kernel
 # :label: ex-kato-fourth
 #
 # For $K$, $\mu_2 = 0$. Carry the Taylor series of the last exercise to the next term, with
-# $\mu_4 = \int u^4 K(u)\,du$, and find the best bandwidth. For normal errors,
-# $f''''(0) = (z^4 - 6z^2 + 3)\,\phi(z)/\sigma^5$. Compare your answer with the best $h$ that the
+# $\mu_4 = \int u^4 K(u)\,du$, and find the optimal bandwidth. For normal errors,
+# $f''''(0) = (z^4 - 6z^2 + 3)\,\phi(z)/\sigma^5$. Compare your answer with the optimal $h$ that the
 # first simulation found for $K$.
 # ```
 #
@@ -884,28 +925,30 @@ for name, k, constant in kernels:
 # :class: dropdown
 # ```
 #
-# The bias is now $h^4 \mu_4 f''''(0)/24$. Let $B_4$ be $B$ with $f''''$ in place of $f''$. Then
+# The bias is now $h^4 \mu_4 f''''(0)/24$. Let $C_4$ be $C_2$ with $f''''$ in place of $f''$. Then
 #
 # $$
-# \mathrm{AMSE}(h) = \frac{h^8 \mu_4^2}{576}\,B_4 + \frac{R}{nh}\,A ,
-# \qquad h^9 = \frac{72\,R}{\mu_4^2}\,\frac{A}{n B_4} .
+# \begin{aligned}
+# \mathrm{AMSE}(h) &= \frac{h^8 \mu_4^2}{576}\,C_4 + \frac{R}{nh}\,C_0 , \\
+# h_{\mathrm{opt}}^9 &= \frac{72\,R}{\mu_4^2}\,\frac{C_0}{n\,C_4} .
+# \end{aligned}
 # $$
 
 # %%
 mu_4, R = sp.integrate(x**4 * K, (x, -1, 1)), sp.integrate(K**2, (x, -1, 1))
-slope = (h**8 * mu_4**2 * B / 576 + R * A / (N * h)).diff(h)
-root = (72 * R * A / (mu_4**2 * N * B)) ** sp.Rational(1, 9)
-verify("the AMSE is flat at the ninth root", slope.subs(h, root), 0)
+slope = (h**8 * mu_4**2 * C_4 / 576 + R * C_0 / (N * h)).diff(h)
+root = (72 * R * C_0 / (mu_4**2 * N * C_4)) ** sp.Rational(1, 9)
+verify("the first-order condition", slope.subs(h, root), 0)
 
 fourth_derivative = density.diff(x, 4).subs({x: 0, z: ndtri(tau), s: sigma})
-predicted = float(root.subs({A: 6 * f_zero, B: 2 * fourth_derivative**2, N: n}))
+predicted = float(root.subs({C_0: 6 * f_zero, C_4: 2 * fourth_derivative**2, N: n}))
 print(f"predicted {predicted:.1f}, simulated {grid[mse[smoothing_kernel][:-1].argmin()]:.1f}")
 
 # %% [markdown]
-# The rate is $n^{-1/9}$, and at the defaults the best bandwidth is between three and four times
-# Kato's. The prediction falls a little short of the simulated minimum, because so wide a window
-# strains the Taylor series. A window that wide also leans hard on the normal shape, which makes it
-# a poor default for real data.
+# The rate is $n^{-1/9}$, and at the defaults the optimal bandwidth is between three and four times
+# Kato's. The prediction falls a little short of the simulated minimum, because the Taylor
+# approximation is poor over so wide a window. Such a window also relies heavily on normality, which
+# makes it a poor default for real data.
 #
 # ```{solution-end}
 # ```
@@ -932,9 +975,9 @@ verify("logistic alpha", logistic, t * (1 - t) * (1 - 6 * t + 6 * t**2) ** 2 / s
 print("poles at tau =", [round(float(root), 3) for root in sp.solve(logistic, t) if root < 1])
 
 # %% [markdown]
-# So $\alpha(\tau) = \tau(1-\tau)\,(1 - 6\tau + 6\tau^2)^2/\sigma^5$. The poles move, and do not go
-# away. Every smooth bell is concave at its peak and convex in its tails, so its curvature must pass
-# through zero on each side.
+# So $\alpha(\tau) = \tau(1-\tau)\,(1 - 6\tau + 6\tau^2)^2/\sigma^5$. The poles move, but remain.
+# Every smooth bell-shaped density is concave at its mode and convex in its tails, so its curvature
+# must pass through zero on each side.
 #
 # ```{solution-end}
 # ```
