@@ -16,19 +16,26 @@
 # %% [markdown]
 # # Averaging with QR moments
 #
-# Quantile regression (QR) is precise, but biased when a regressor is endogenous. IVQR removes the
-# bias and pays for it in noise, just as IV does beside OLS. If the endogeneity is mild, the cure
-# can be worse than the disease.
+# Quantile regression (QR) is precise, but inconsistent when a regressor is endogenous. IVQR is
+# consistent, but has a larger variance, just as IV has beside OLS. If the endogeneity is mild, QR
+# can have the smaller mean squared error. We need not choose between them: we can take a weighted
+# average, with a weight estimated from the data. The weight is due to {cite:t}`cheng2019`, and its
+# use for IVQR to {cite:t}`liu2024`.
 #
-# We do not have to choose one of them. This chapter lets the data decide how far to lean from IVQR
-# towards QR. The weight is due to {cite:t}`cheng2019`, and its use for IVQR to {cite:t}`liu2024`.
-# You will need the moment conditions of {doc}`02_model` and the two-step GMM of
-# {doc}`03_computing`.
+# ```{admonition} In this chapter
+# :class: note
+#
+# You will derive the averaging weight, compute it by hand, and learn when the average is guaranteed
+# to improve on IVQR. You need the moment conditions of {doc}`Chapter 2 <02_model>`, the two-step
+# GMM of {doc}`Chapter 3 <03_computing>`, and the first section of
+# {doc}`Chapter 4 <04_kato_bandwidth>`. On a first reading you can skip the sections on the loss
+# matrix and on testing.
+# ```
 #
 # You can change the parameters below. The text describes the results at their defaults.
 
 # %% tags=["hide-input"]
-from ivqravg.notebook import Count, Number, Parameters, Quantile, say
+from ivqravg.notebook import Count, Number, Parameters, Quantile, say, source_of
 
 parameters = Parameters(
     n=Count(at_least=30, usual=(200, 4000)),
@@ -58,9 +65,9 @@ plt.style.use("ivqravg.book")
 # %% [markdown]
 # ## Bias against variance
 #
-# Our test bed is the paper's model 2. It has six endogenous regressors $D$, each with the slope 2.5
-# at every quantile, and twelve excluded instruments. One number, $c_0$, sets the endogeneity: it is
-# the correlation between the error and a shock to each regressor.
+# We simulate from the paper's model 2. It has six endogenous regressors $D$, each with the slope
+# 2.5 at every quantile, and twelve excluded instruments. One number, $c_0$, sets the endogeneity:
+# it is the correlation between the error and a shock to each regressor.
 #
 # We draw many samples at each of four values of $c_0$, and estimate the slopes in each.
 
@@ -70,7 +77,7 @@ designs = [Model2(c0=level, n=n) for level in levels]
 methods = ["ivqr", "qr", "agg_qr", "avg_qr"]  # the last two are explained below
 run = simulate(designs, tau, methods, n_reps, seed=seed, n_jobs=1, progress=False)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-tradeoff", "caption": "Errors of the slope estimates, with the six slopes pooled. IVQR stays centred on zero. QR is tighter, but drifts away as endogeneity grows.", "width": "100%"}, "image": {"alt": "Three panels of histograms. A wide IVQR histogram is centred on zero in each. A narrow QR histogram starts at zero and moves to the right from panel to panel."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-tradeoff", "caption": "Errors of the slope estimates, with the six slopes pooled. IVQR stays centred on zero. QR has less variance, but its bias grows with the endogeneity.", "width": "100%"}, "image": {"alt": "Three panels of histograms. A wide IVQR histogram is centred on zero in each. A narrow QR histogram starts at zero and moves to the right from panel to panel."}}
 slopes = run.estimates().query("term != 'Intercept'").eval("error = estimate - truth")
 bins = np.linspace(-1, 1, 30) * slopes["error"].abs().quantile(0.999) * 1.1
 fig, axes = plt.subplots(1, 3, figsize=(7.5, 2.9), sharex=True, sharey=True)
@@ -86,11 +93,12 @@ axes[0].legend(loc="upper left", handlelength=1)
 plt.show()
 
 # %% [markdown]
-# At the defaults, QR wins easily on the left of {numref}`fig-avgqr-tradeoff` and loses badly on the
-# right. The middle panel is the interesting one. QR is biased there, and yet it makes fewer large
-# errors than IVQR, and its mean squared error is lower.
+# At the defaults, QR is far more accurate than IVQR in the left panel of
+# {numref}`fig-avgqr-tradeoff`, and far less accurate in the right. In the middle panel QR is
+# biased, and yet its mean squared error is lower than IVQR's.
 #
-# So it can pay to accept some bias. The difficulty is that nobody tells us which panel we are in.
+# So accepting some bias can reduce the error. The difficulty is that we do not know how large the
+# bias is.
 #
 # ## The aggressive estimator
 #
@@ -101,20 +109,20 @@ plt.show()
 # E\big[Z\,(1\{Y \le X'\beta\} - \tau)\big] = 0 .
 # $$
 #
-# They say that the instruments cannot predict who falls below the quantile line. The GMM estimate
+# They say that the instruments are uncorrelated with the sign of the residual. The GMM estimate
 # that uses these alone is the **conservative** estimate $\hat\beta_1$, which the package calls
 # `ivqr`.
 #
-# QR makes the same claim about the regressors. The constant and the controls are already in $Z$,
-# so the only new claim is about $D$:
+# QR assumes the same of the regressors. The constant and the controls are already in $Z$, so the
+# only new conditions are those for $D$:
 #
 # $$
 # E\big[D\,(1\{Y \le X'\beta\} - \tau)\big] = 0 .
 # $$ (eq-avgqr-extra)
 #
-# These are the **additional moments**, one for each endogenous regressor. They are true if $D$ is
-# exogenous after all. Stack both sets, and replace the indicator by its smooth stand-in $G$, with
-# bandwidth $h$ and residuals $r_i = Y_i - X_i'\beta$:
+# These are the **additional moments**, one for each endogenous regressor. They hold if $D$ is
+# exogenous, and are **misspecified** otherwise. Stack both sets, and replace the indicator by its
+# smoothed version $G$, with bandwidth $h$ and residuals $r_i = Y_i - X_i'\beta$:
 #
 # $$
 # m(\beta) = \frac1n \sum_{i=1}^n \begin{pmatrix} Z_i \\ D_i \end{pmatrix}
@@ -123,96 +131,112 @@ plt.show()
 #
 # Let $\Omega$ be the covariance of the terms in that sum. The **aggressive** estimate
 # $\hat\beta_2$, or `agg_qr`, minimises $m(\beta)'\Omega^{-1}m(\beta)$. It is usually close to QR,
-# since $D$ is an excellent instrument for itself.
-#
-# If the additional moments are true, or nearly so, $\hat\beta_j$ has the usual variance of
+# since $D$ is a perfectly relevant instrument for itself. In the library, it is the second step of
+# {doc}`Chapter 3 <03_computing>` with more instruments:
+
+# %% tags=["hide-input"]
+source_of("estimators.with_qr_moments", "estimators.aggressive")
+
+# %% [markdown]
+# If the additional moments hold, or nearly so, $\hat\beta_j$ has the asymptotic variance of
 # efficient GMM, $\Sigma_j/n$, where
 #
 # $$
-# \Sigma_j = \big(\Gamma_j'\,\Omega_j^{-1}\,\Gamma_j\big)^{-1}, \qquad j = 1, 2 .
+# \Sigma_j = \big(\Gamma_j'\,\Omega_j^{-1}\,\Gamma_j\big)^{-1}, \quad j = 1, 2 .
 # $$ (eq-avgqr-sigma)
 #
 # Here $\Gamma$ is the Jacobian, the derivative of the moments with respect to $\beta$. For $j=2$ we
-# use all of $\Gamma$ and $\Omega$, and for $j=1$ only the block that belongs to $Z$. In large
-# samples more moments never hurt efficient GMM, so the **variance saved**,
-# $V = \Sigma_1 - \Sigma_2$, is positive semi-definite.
+# use all of $\Gamma$ and $\Omega$, and for $j=1$ only the block that belongs to $Z$. More moments
+# never raise the asymptotic variance of efficient GMM, so the **variance reduction** (`saved` in
+# the library's source), $V = \Sigma_1 - \Sigma_2$, is positive semi-definite.
 #
 # ## Where the weight comes from
 #
-# The **averaging** estimate, `avg_qr`, goes a share $w$ of the way from one to the other:
+# The **averaging** estimate, `avg_qr`, gives the weight $w$ to the aggressive estimate:
 #
 # $$
 # \hat\beta(w) = (1-w)\,\hat\beta_1 + w\,\hat\beta_2 .
 # $$
 #
-# To choose $w$ we need a score. The **loss** of an estimate is
+# To choose $w$ we need a criterion. The **loss** of an estimate is
 # $n\,(\hat\beta-\beta)'\Upsilon(\hat\beta-\beta)$, where $\beta$ is the truth and the **loss
 # matrix** $\Upsilon$ (upsilon) says how much each coefficient matters. The **risk** is the expected
 # loss. If $\Upsilon$ is the identity, the risk is $n$ times the sum of the mean squared errors.
 #
-# **Step 1: the bias.** Suppose that $\hat\beta_1$ is unbiased and that $\hat\beta_2$ has the bias
-# $\delta/\sqrt n$. Measuring it in units of $1/\sqrt n$ keeps it comparable with a standard error,
-# which is the only case in which the choice is hard. The average has the bias $w\delta/\sqrt n$.
+# **Step 1: the bias.** Work with the estimators' asymptotic normal distribution. In it,
+# $\hat\beta_1$ is centred on $\beta$. Let $\hat\beta_2$ have the bias $\delta/\sqrt n$, which is
+# called **local misspecification**. A bias of this order is comparable with a standard error, and
+# that is the only case in which the choice is hard. The average has the bias $w\delta/\sqrt n$.
 #
 # **Step 2: the variance.** In large samples the covariance of $\hat\beta_1$ and $\hat\beta_2$ is
-# $\Sigma_2/n$. The reason is the one behind the Hausman test: $\hat\beta_2$ makes the best use of
-# all the moments, so it is uncorrelated with the gap $\hat\beta_2-\hat\beta_1$. If it were not,
-# adding a multiple of the gap would lower its variance further. So $n$ times the variance of the
-# average is
+# $\Sigma_2/n$. The reason is the one behind the Hausman test: $\hat\beta_2$ is efficient, so it is
+# uncorrelated with the difference $\hat\beta_2-\hat\beta_1$. If it were not, adding a multiple of
+# the difference would lower its variance further. So $n$ times the variance of the average is
 #
 # $$
-# (1-w)^2\,\Sigma_1 + 2w(1-w)\,\Sigma_2 + w^2\,\Sigma_2 = \Sigma_2 + (1-w)^2\,V .
+# \begin{aligned}
+# &(1-w)^2\,\Sigma_1 + 2w(1-w)\,\Sigma_2 + w^2\,\Sigma_2 \\
+# &\quad = \Sigma_2 + (1-w)^2\,V .
+# \end{aligned}
 # $$
 #
-# **Step 3: add them up.** An error with mean $\mu$ and variance $S$ has the expected loss
+# **Step 3: the risk.** An error with mean $\mu$ and variance $S$ has the expected loss
 # $\mu'\Upsilon\mu + \operatorname{tr}(\Upsilon S)$, where the trace, $\operatorname{tr}$, sums the
 # diagonal. With $A = \Upsilon V$, the risk is
 #
 # $$
-# R(w) = \operatorname{tr}(\Upsilon\Sigma_2)
-# + \underbrace{(1-w)^2 \operatorname{tr}A}_{\text{avoidable variance}}
-# + \underbrace{w^2\,\delta'\Upsilon\delta}_{\text{squared bias}} .
+# \begin{aligned}
+# R(w) = {} & \underbrace{\operatorname{tr}(\Upsilon\Sigma_2)
+# + (1-w)^2 \operatorname{tr}A}_{\text{variance}} \\
+# & + \underbrace{w^2\,\delta'\Upsilon\delta}_{\text{squared bias}} .
+# \end{aligned}
 # $$ (eq-avgqr-risk)
 #
 # **Step 4: minimise.** Setting the derivative to zero gives
 #
 # $$
-# w^* = \frac{\operatorname{tr}A}{\operatorname{tr}A + \delta'\Upsilon\delta}
-# = \frac{\text{variance saved}}{\text{variance saved} + \text{squared bias}} .
+# w^* = \frac{\operatorname{tr}A}{\operatorname{tr}A + \delta'\Upsilon\delta} .
 # $$
+#
+# This **oracle weight**, which needs the unknown $\delta$, is the variance reduction divided by the
+# sum of the variance reduction and the squared bias.
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-parabolas", "caption": "The risk of a fixed weight, if the aggressive estimator saves 80% of the variance. The labels give its squared bias as a multiple of that saving, and the dots mark the best weights."}, "image": {"alt": "Three parabolas start from a risk of one at weight zero. All dip at first. The larger the bias, the sooner they turn upwards."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-parabolas", "caption": "The risk of a fixed weight, if the aggressive estimator has 80% less variance than IVQR. The labels give its squared bias as a multiple of the variance reduction, and the dots mark the oracle weights."}, "image": {"alt": "Three parabolas start from a risk of one at weight zero. All dip at first. The larger the bias, the sooner they turn upwards."}}
 shares = np.linspace(0, 1, 101)
 fig, ax = plt.subplots(figsize=(7, 3.2))
 for ratio, line, where in [(0, "-", (0.84, 0.28)), (1, "--", (0.84, 0.66)), (4, ":", (0.52, 1.15))]:
     risk = 0.2 + 0.8 * ((1 - shares) ** 2 + ratio * shares**2)
     ax.plot(shares, risk, **style("avg_qr", linestyle=line, marker="o"), markevery=[risk.argmin()])
-    ax.text(*where, f"{ratio} × saving" if ratio else "no bias")
+    ax.text(*where, f"{ratio} × reduction" if ratio else "no bias")
 ax.axhline(1, **style("ivqr", marker=""), lw=1)
 ax.set(xlabel="weight $w$ on the aggressive estimate", ylabel="risk relative to ivqr")
 ax.set_ylim(0, 1.4)
 plt.show()
 
 # %% [markdown]
-# Every curve in {numref}`fig-avgqr-parabolas` starts by going *down*. A small step towards
-# $\hat\beta_2$ saves variance in proportion to $w$, and adds squared bias only in proportion to
-# $w^2$. So the best weight is positive however large the bias is.
+# Every curve in {numref}`fig-avgqr-parabolas` falls at first. A small weight on $\hat\beta_2$
+# reduces the variance in proportion to $w$, and adds squared bias only in proportion to $w^2$. So
+# the oracle weight is positive however large the bias is.
 #
-# **Step 5: estimate it.** We do not know $\delta$. But $\hat\beta_1$ is unbiased, so the scaled gap
-# $\Delta = \sqrt n\,(\hat\beta_2-\hat\beta_1)$ has the mean $\delta$, and we use that instead. With
-# $\hat A$ for an estimate of $A$,
+# **Step 5: estimate the weight.** We do not know $\delta$. But the scaled difference
+# $\Delta = \sqrt n\,(\hat\beta_2-\hat\beta_1)$ has the asymptotic mean $\delta$, so we use it in
+# place of $\delta$. With $\hat A$ for an estimate of $A$,
 #
 # $$
 # \hat w = \frac{\operatorname{tr}\hat A}{\operatorname{tr}\hat A + \Delta'\Upsilon\Delta} .
 # $$ (eq-avgqr-weight)
 #
-# This is the Cheng–Liao–Shi weight. If the two estimates agree, it trusts the aggressive one. If
-# they are far apart, it falls back on IVQR.
-#
-# The gap is noisy. Its variance is $V$, so $\Delta'\Upsilon\Delta$ has the mean
-# $\delta'\Upsilon\delta + \operatorname{tr}A$. That overstates the squared bias, and makes the
-# weight cautious: with no bias at all it is typically near one half, although the best weight is
-# one.
+# This is the Cheng–Liao–Shi weight. It is near one if the two estimates are close, and near zero if
+# they are far apart. The library's function is the same formula:
+
+# %% tags=["hide-input"]
+source_of("averaging.gmm_weight")
+
+# %% [markdown]
+# $\Delta$ is not a consistent estimate of $\delta$: its variance is $V$, however large the sample.
+# So $\Delta'\Upsilon\Delta$ has the mean $\delta'\Upsilon\delta + \operatorname{tr}A$, which
+# overstates the squared bias and lowers the weight. With no bias at all, $\hat w$ is typically a
+# little over one half, although the oracle weight is one.
 #
 # ## By hand
 #
@@ -231,7 +255,7 @@ beta_2 = model.fit(tau, "agg_qr").params.to_numpy()
 
 # %% [markdown]
 # Next come $\Omega$ and $\Gamma$. We evaluate both at $\hat\beta_1$, which is consistent whether or
-# not the additional moments are true. The Jacobian is
+# not the additional moments hold. The Jacobian is
 #
 # $$
 # \hat\Gamma = \frac{1}{n h_J} \sum_{i=1}^n K(r_i/h_J)
@@ -239,7 +263,7 @@ beta_2 = model.fit(tau, "agg_qr").params.to_numpy()
 # $$
 #
 # where $K = G'$. This is a density estimate, so it needs a bandwidth $h_J$ of its own, the subject
-# of {doc}`04_kato_bandwidth`.
+# of {doc}`Chapter 4 <04_kato_bandwidth>`.
 
 # %%
 r = y - X @ beta_1
@@ -273,10 +297,10 @@ Upsilon = np.diag([0, *D.var(axis=0)])
 A = Upsilon @ (Sigma_1 - Sigma_2)
 Delta = np.sqrt(n) * (beta_2 - beta_1)
 
-saved, squared_gap = np.trace(A), Delta @ Upsilon @ Delta
-w = saved / (saved + squared_gap)
+reduction, distance = np.trace(A), Delta @ Upsilon @ Delta
+w = reduction / (reduction + distance)
 average = (1 - w) * beta_1 + w * beta_2
-print(f"variance saved {saved:.0f}, squared gap {squared_gap:.0f}, weight {w:.2f}")
+print(f"variance reduction {reduction:.0f}, squared difference {distance:.0f}, weight {w:.2f}")
 
 # %% [markdown]
 # ## With the library
@@ -295,19 +319,25 @@ verdict = "agree" if agree else "differ"
 print(f"The weights {verdict}: {w:.2f} by hand, {library_w:.2f} by the library.")
 if not agree:
     say(
-        "So few points lie near the line, or beyond it, that Omega or Gamma is nearly singular. "
+        "So few observations lie near or beyond the line that Omega or Gamma is nearly singular. "
         "The library guards against that and our formulas do not, here or in the test below."
     )
 
 # %% [markdown]
-# ## Does it work?
+# ## Simulation evidence
 #
-# One sample proves nothing, so we return to the simulation. Its yardstick is the paper's **robust
-# RMSE**: a root mean squared error with the median error in place of the bias, and the
-# interquartile range over 1.349 in place of the standard deviation. The squares are summed over the
-# slopes. We divide by the robust RMSE of IVQR, so a value below one is a gain.
+# One sample cannot measure risk, so we return to the simulation. We use the paper's **robust
+# RMSE**, a root mean squared error that outlying estimates do not dominate. If the errors of slope
+# $k$ have the median $\mathrm{med}_k$ and the interquartile range $\mathrm{IQR}_k$, it is
+#
+# $$
+# \sqrt{\sum_k \Bigl[\mathrm{med}_k^2 + (\mathrm{IQR}_k / 1.349)^2\Bigr]} .
+# $$
+#
+# For normal errors, $\mathrm{IQR}/1.349$ is the standard deviation. We divide by the robust RMSE of
+# IVQR, so a value below one is a gain.
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-risk", "caption": "Robust RMSE of the slopes relative to IVQR, on a log scale. Bars reach two Monte Carlo standard errors each way."}, "image": {"alt": "QR and the aggressive estimator rise from well below one to about three as endogeneity grows. The average starts below one and levels off at one."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-risk", "caption": "Robust RMSE of the slopes relative to IVQR, on a log scale. The bars extend two Monte Carlo standard errors each way."}, "image": {"alt": "QR and the aggressive estimator rise from well below one to about three as endogeneity grows. The average starts below one and levels off at one."}}
 summary = run.summary()
 fig, ax = plt.subplots(figsize=(7, 3.5))
 ax.axhline(1, **style("ivqr", marker=""), lw=1)
@@ -326,14 +356,15 @@ weights = run.weights().query("component == 'agg_qr'").set_index("c0")["weight"]
 table.round(1).assign(**{"mean weight": weights.round(2)}).rename_axis(columns=None)
 
 # %% [markdown]
-# At the defaults, the average collects much of QR's gain when $c_0$ is small. As $c_0$ grows the
-# weight falls, and the average ends up level with IVQR while QR is about three times worse.
+# At the defaults, the average achieves much of QR's gain when $c_0$ is small. As $c_0$ grows the
+# weight falls. At $c_0 = 0.4$ the average has the same robust RMSE as IVQR, while QR's is about
+# three times as large.
 #
-# Behind each mean weight lies a spread, since every sample chooses its own. With strong
-# endogeneity they all see the danger. With mild endogeneity they disagree, and most hedge.
+# The weight varies from sample to sample. With strong endogeneity it is small in all of them. With
+# mild endogeneity it is widely dispersed, and mostly well inside $(0, 1)$.
 
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-weights", "caption": "Left: the weight that each sample gives to the aggressive estimate. Right: the risk that results. In the online book, a slider sets the endogeneity."}, "image": {"alt": "On the left, a histogram of weights, which moves towards zero as endogeneity grows. On the right, three bars: that of the aggressive estimator grows past IVQR's, while the average's stays near or below it."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-weights", "caption": "Left: the weight that each sample gives to the aggressive estimate. Right: the resulting robust RMSE. In the online book, a slider sets the endogeneity."}, "image": {"alt": "On the left, a histogram of weights, which moves towards zero as endogeneity grows. On the right, three bars: that of the aggressive estimator grows past IVQR's, while the average's stays near or below it."}}
 def draw_weights(level):
     design = Model2(c0=level, n=n)
     fits = [replication(design, index, seed).fit(tau, "avg_qr") for index in range(n_reps)]
@@ -358,8 +389,8 @@ slider(draw_weights, "Endogeneity c₀", np.linspace(0, 0.4, 9), start=c0)
 # %% [markdown]
 # ## The loss matrix
 #
-# One weight serves all the coefficients, and $\Upsilon$ decides whose interests it looks after. You
-# set it with the argument `loss`.
+# One weight serves all the coefficients, and $\Upsilon$ determines how much each of them counts in
+# it. You set it with the argument `loss`.
 #
 # | `loss` | $\Upsilon$ |
 # |---|---|
@@ -370,7 +401,7 @@ slider(draw_weights, "Endogeneity c₀", np.linspace(0, 0.4, 9), start=c0)
 # | a matrix | that matrix |
 #
 # Why are the variances there? Divide a regressor by 100, and its slope is 100 times larger. Under
-# the identity, that slope's squared error then swamps all the others. Multiplying by the variance
+# the identity, that slope's squared error then dominates the loss. Multiplying by the variance
 # cancels the units. Here is the weight under three losses, before and after such a change.
 
 # %%
@@ -381,23 +412,24 @@ for loss in ["endogenous", "slopes", ["endog.0"]]:
     print(f"{loss!s:>12}: {before:.2f} before, {after:.2f} after")
 
 # %% [markdown]
-# The default does not notice the change of units. After it, `"slopes"` gives in effect the weight
+# The default is invariant to the change of units. After it, `"slopes"` gives in effect the weight
 # of the last row, which counts the first slope alone.
 #
-# The average protects only what the loss counts. If you care about the coefficient of a control, or
-# about the intercept, put it in `loss`.
+# The weight takes no account of a coefficient that the loss omits. If you care about the
+# coefficient of a control, or about the intercept, put it in `loss`.
 #
-# ## Can averaging lose?
+# ## Can averaging increase the risk?
 #
-# The best weight $w^*$ always beats IVQR, but $\hat w$ is only an estimate of it. Could its noise
-# undo the gain? We say that the average **uniformly dominates** IVQR if its risk is never higher,
-# whatever the bias, and sometimes lower. {cite:t}`cheng2019` give a condition for that.
+# The oracle weight $w^*$ always gives a lower risk than IVQR, but $\hat w$ is only an estimate of
+# it, and its sampling error adds to the risk. We say that the average **uniformly dominates** IVQR
+# if its risk is never higher, whatever the bias, and sometimes lower. {cite:t}`cheng2019` give a
+# condition for that.
 #
 # ```{prf:proposition} The dominance condition
 # :label: prop-avgqr-dominance
 #
-# Let $\lambda_{\max}$ be the largest eigenvalue of $A = \Upsilon(\Sigma_1-\Sigma_2)$. In large
-# samples, the average with the weight $\hat w$ uniformly dominates the conservative estimator if
+# Let $\lambda_{\max}$ be the largest eigenvalue of $A = \Upsilon(\Sigma_1-\Sigma_2)$. In asymptotic
+# risk, the average with the weight $\hat w$ uniformly dominates the conservative estimator if
 #
 # $$
 # \operatorname{tr}A > 0 \quad\text{and}\quad \operatorname{tr}A \ge 4\,\lambda_{\max} .
@@ -405,13 +437,20 @@ for loss in ["endogenous", "slopes", ["endog.0"]]:
 # ```
 #
 # {ref}`ex-avgqr-stein` proves it for normal estimates. The trace is the sum of the eigenvalues, so
-# the condition asks that no one direction supply more than a quarter of the saving. The intuition
-# is that $\Delta'\Upsilon\Delta$ then adds up several noisy gaps, and their noise partly cancels.
-#
+# the condition asks that no one direction supply more than a quarter of the variance reduction.
+# Then $\Delta'\Upsilon\Delta$ is a sum of several squared differences, and varies less relative to
+# its mean. The James–Stein estimator needs several coefficients for the same reason. The library
+# checks the condition as follows.
+
+# %% tags=["hide-input"]
+source_of("averaging.dominance")
+
+# %% [markdown]
 # **With one endogenous regressor the condition cannot hold.** There is then one additional moment,
-# which can save variance in only one direction. So $V$ has rank one at most, and whatever the loss
-# matrix, $A$ has at most one non-zero eigenvalue. That makes $\operatorname{tr}A = \lambda_{\max}$.
-# By the same count, the QR moments need at least four endogenous regressors.
+# which can reduce the variance in only one direction. So $V$ has rank one at most, and whatever the
+# loss matrix, $A$ has at most one non-zero eigenvalue. That makes
+# $\operatorname{tr}A = \lambda_{\max}$. By the same count, the QR moments need at least four
+# endogenous regressors.
 #
 # Each fit reports the condition. Here it is for our sample, for a much larger one from the same
 # design, and for the paper's model 1, which has a single binary treatment. The function
@@ -424,7 +463,7 @@ if agree:
 
 results = {
     "our sample": fit,
-    "30,000 rows": replication(Model2(c0=c0, n=30_000), seed=seed).fit(tau, "avg_qr"),
+    "n = 30,000": replication(Model2(c0=c0, n=30_000), seed=seed).fit(tau, "avg_qr"),
     "model 1": replication(Model1(c1=0.3, n=n), seed=seed).fit(tau, "avg_qr"),
 }
 for label, result in results.items():
@@ -434,31 +473,31 @@ for label, result in results.items():
 # %% [markdown]
 # Model 1 has a ratio of exactly one. Six regressors allow up to six, and at the defaults the large
 # sample shows that the design meets the condition. Yet a sample of 1,000 usually says that it
-# fails. Noise spreads the estimated eigenvalues apart and inflates the largest, so in a sample of
-# modest size the verdict is too strict.
+# fails. Sampling error biases the largest estimated eigenvalue upwards, so in a sample of modest
+# size the check fails too often.
 #
-# The condition is only sufficient. To see whether its failure matters, we can skip the data and
-# draw the estimates straight from their large-sample normal law. Take $k$ coefficients, with
+# The condition is only sufficient. To see whether its failure matters, we can draw the estimates
+# directly from their asymptotic normal distribution. Take $k$ coefficients, with
 # $\Upsilon = \Sigma_1 = I$ and $\Sigma_2 = 0.2\,I$, so that
 # $\operatorname{tr}A/\lambda_{\max} = k$. Give them all the same bias. By step 2, the error of
-# $\hat\beta_1$ is a part that it shares with $\hat\beta_2$, plus an independent part that shows up
-# in the gap.
+# $\hat\beta_1$ is a part that it shares with $\hat\beta_2$, plus an independent part that appears
+# in $\Delta$.
 
 
 # %%
-def smooth_weight(gap, saved):
-    total = saved * gap.shape[1]  # the trace of A
-    return total / (total + (gap**2).sum(axis=1, keepdims=True))
+def smooth_weight(Delta, reduction):
+    total = reduction * Delta.shape[1]  # the trace of A
+    return total / (total + (Delta**2).sum(axis=1, keepdims=True))
 
 
-def relative_risk(k, biases, weight=smooth_weight, saved=0.8):
-    """Risk over that of IVQR, at each bias in standard deviations of the gap."""
+def relative_risk(k, biases, weight=smooth_weight, reduction=0.8):
+    """Risk over that of IVQR, at each bias in standard deviations of Delta."""
     shared, own = np.random.default_rng(seed).standard_normal((2, 60_000 // k, k))
-    error_1 = np.sqrt(1 - saved) * shared - np.sqrt(saved) * own
+    error_1 = np.sqrt(1 - reduction) * shared - np.sqrt(reduction) * own
     risks = []
     for bias in biases:
-        gap = np.sqrt(saved) * (own + bias)
-        risks.append(np.mean((error_1 + weight(gap, saved) * gap) ** 2))
+        Delta = np.sqrt(reduction) * (own + bias)
+        risks.append(np.mean((error_1 + weight(Delta, reduction) * Delta) ** 2))
     return np.array(risks) / np.mean(error_1**2)
 
 
@@ -467,66 +506,71 @@ curves = {k: relative_risk(k, biases) for k in (1, 2, 4, 6)}
 for k, curve in curves.items():
     print(f"k = {k}: relative risk from {curve.min():.2f} to {curve.max():.2f}")
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-dominance", "caption": "Large-sample risk of the average relative to IVQR. With fewer than four coefficients, there are biases at which averaging loses."}, "image": {"alt": "Four curves start well below one. Those for one and two coefficients rise above one and then sink back towards it. Those for four and six approach one from below."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avgqr-dominance", "caption": "Asymptotic risk of the average relative to IVQR, for $k$ coefficients. With one or two, averaging increases the risk at some biases."}, "image": {"alt": "Four curves start well below one. Those for one and two coefficients rise above one and then sink back towards it. Those for four and six approach one from below."}}
 fig, ax = plt.subplots(figsize=(7, 3.5))
 ax.axhline(1, **style("ivqr", marker=""), lw=1)
 for (k, curve), line in zip(curves.items(), ["-", "--", "-.", ":"], strict=True):
     ax.plot(biases, curve, **style("avg_qr", marker="", linestyle=line, label=f"avg_qr, k = {k}"))
-ax.set(xlabel="bias, in standard deviations of the gap", ylabel="risk relative to ivqr")
+ax.set(xlabel="bias, in standard deviations of Δ", ylabel="risk relative to ivqr")
 ax.legend(handlelength=3)
 plt.show()
 
 # %% [markdown]
-# With one coefficient the danger is real ({numref}`fig-avgqr-dominance`). It is worst when the bias
-# is about three standard deviations of the gap: large enough to hurt, but small enough for noise to
-# hide it now and then. Averaging is then a bet that the endogeneity is mild. It stands to win more
-# than it can lose, but it is still a bet.
+# With one coefficient, averaging lowers the risk by about 40% if there is no bias, and raises it by
+# about 20% in the worst case ({numref}`fig-avgqr-dominance`). The worst bias is about three
+# standard deviations of $\Delta$: large enough to matter, but small enough that $\hat w$ is
+# sometimes far from zero. So with one endogenous regressor, averaging improves on IVQR only if the
+# endogeneity is mild.
 #
 # ## Testing the additional moments
 #
-# You may also want to know whether {eq}`eq-avgqr-extra` is true, that is, whether $D$ is exogenous
-# at this quantile. False moments are hard to fit, so we ask how much they raise the $J$ statistic,
-# which is $n$ times the minimised GMM criterion.
+# We can also test the null hypothesis {eq}`eq-avgqr-extra`, that $D$ is exogenous at this quantile,
+# while maintaining that the instruments are valid. Let $J_1$ and $J_2$ be Hansen's $J$ statistics
+# for the conservative moments and for all the moments. The **difference-in-$J$ test**, also called
+# the $C$ test, uses $J_2 - J_1$. Under the null hypothesis this is asymptotically $\chi^2$, with
+# one degree of freedom for each additional moment. It plays the part that the Durbin–Wu–Hausman
+# test does in linear IV.
 #
-# The criterion is rough, so the package minimises its linear approximation around $\hat\beta_1$,
-# with $m + \Gamma b$ in place of $m(\hat\beta_1 + b)$. If the additional moments are true, the rise
-# in $J$ is chi-squared, with one degree of freedom for each of them.
+# The GMM criterion has many local minima. So the package linearises the moments around
+# $\hat\beta_1$, with $m + \Gamma b$ in place of $m(\hat\beta_1 + b)$, and minimises over $b$
+# exactly.
 
 
 # %%
 def j_statistic(m, Gamma, Omega):
-    b = -gmm_variance(Gamma, Omega) @ Gamma.T @ np.linalg.solve(Omega, m)  # the best step
+    b = -gmm_variance(Gamma, Omega) @ Gamma.T @ np.linalg.solve(Omega, m)  # the minimiser
     left = m + Gamma @ b
     return n * left @ np.linalg.solve(Omega, left)
 
 
 m = terms.mean(axis=0)
-rise = j_statistic(m, Gamma, Omega) - j_statistic(m[:q], Gamma[:q], Omega[:q, :q])
+difference = j_statistic(m, Gamma, Omega) - j_statistic(m[:q], Gamma[:q], Omega[:q, :q])
 
 test = fit.additional_moments_test
-verdict = "agree" if np.isclose(test.stat, rise, rtol=1e-3) else "differ"
-print(f"The statistics {verdict}: {rise:.1f} by hand, {test.stat:.1f} by the library.")
+verdict = "agree" if np.isclose(test.stat, difference, rtol=1e-3) else "differ"
+print(f"The statistics {verdict}: {difference:.1f} by hand, {test.stat:.1f} by the library.")
 print(f"{test.df} degrees of freedom, p = {test.pvalue:.2f}")
 
 # %% [markdown]
-# A small p-value points to endogeneity. A large one does not show that there is none: at
-# $c_0 = 0.1$, $D$ is endogenous by construction, and the test misses it in many samples, including
-# the default one. Do not use the test to pick an estimator; {ref}`ex-avgqr-pretest` shows what that
-# costs.
+# A small p-value is evidence of endogeneity. A large one does not show that there is none: at
+# $c_0 = 0.1$, $D$ is endogenous by construction, and the test fails to reject in many samples,
+# including the default one. Do not use the test to pick an estimator; {ref}`ex-avgqr-pretest` shows
+# how much that can raise the risk.
 #
 # ## What to remember
 #
 # - The aggressive estimator adds the moments that would hold if $D$ were exogenous. It has less
-#   variance than IVQR, and may be biased.
-# - Its weight in the average is the variance saved, over that plus the squared gap between the two
-#   estimates.
-# - The loss matrix says which coefficients the weight looks after.
-# - If $\operatorname{tr}A \ge 4\lambda_{\max} > 0$, the average cannot lose to IVQR in large
-#   samples. With one endogenous regressor it can, and sometimes does.
+#   variance than IVQR, and is inconsistent if $D$ is endogenous.
+# - Its weight in the average is
+#   $\operatorname{tr}\hat A / (\operatorname{tr}\hat A + \Delta'\Upsilon\Delta)$, which compares
+#   the variance reduction with the squared difference between the two estimates.
+# - The loss matrix $\Upsilon$ says which coefficients count in the weight.
+# - If $\operatorname{tr}A \ge 4\lambda_{\max} > 0$, the average's asymptotic risk is never above
+#   IVQR's. With one endogenous regressor the condition fails, and the risk can be higher.
 # - Averaging changes only the point estimate. The standard errors that come with it are those of
-#   IVQR, for reasons given in {doc}`07_bootstrap_averaging`.
+#   IVQR, for reasons given in {doc}`Chapter 7 <07_bootstrap_averaging>`.
 #
-# {doc}`06_averaging_2sls` keeps the weight and changes the additional moments.
+# {doc}`Chapter 6 <06_averaging_2sls>` keeps the weight and changes the additional moments.
 #
 # ## Exercises
 #
@@ -550,12 +594,13 @@ for level in (0.0, 0.2):
 
 # %% [markdown]
 # With $c_0 = 0.2$ the two estimates converge to different limits. So $\Delta'\Upsilon\Delta$ grows
-# like $n$, while $\operatorname{tr}A$ stays put, and the weight falls like $1/n$. The average turns
-# into IVQR.
+# like $n$, while $\operatorname{tr}A$ converges to a constant, and the weight eventually falls like
+# $1/n$. The average converges to IVQR.
 #
-# With $c_0 = 0$ the gap $\Delta$ is pure noise, of the same size at every $n$. The weight never
-# settles, but wanders around one half. That does no harm, since both estimates are then consistent.
-# So the average is consistent in both cases.
+# With $c_0 = 0$ the difference $\Delta$ has the mean zero and the same variance at every $n$. The
+# weight does not converge to a constant: it remains random, with a mean a little over one half.
+# That does no harm, since both estimates are then consistent. So the average is consistent in both
+# cases.
 #
 # ```{solution-end}
 # ```
@@ -571,7 +616,10 @@ for level in (0.0, 0.2):
 # smooth function $g$ with the matrix of derivatives $\nabla g$,
 #
 # $$
-# E[e'\Upsilon g(\Delta)] = -E\big[\operatorname{tr}(\Upsilon\,\nabla g(\Delta)\,V)\big].
+# \begin{aligned}
+# &E[e'\Upsilon g(\Delta)] \\
+# &\quad = -E\big[\operatorname{tr}(\Upsilon\,\nabla g(\Delta)\,V)\big].
+# \end{aligned}
 # $$
 #
 # Use it to show that the risk of the average minus that of IVQR is at most
@@ -594,7 +642,10 @@ for level in (0.0, 0.2):
 # lemma turns the difference into
 #
 # $$
-# E\big[\hat w^2 s - 2\hat w t + 4\hat w^2\,\Delta'\Upsilon V\Upsilon\Delta/t\big].
+# \begin{aligned}
+# &E[\hat w^2 s - 2\hat w t] \\
+# &\quad + 4\,E[\hat w^2\,\Delta'\Upsilon V\Upsilon\Delta]/t .
+# \end{aligned}
 # $$
 #
 # Now $\hat w t = \hat w^2(t+s)$, and $\Delta'\Upsilon V\Upsilon\Delta \le \lambda_{\max}s$, with
@@ -619,14 +670,14 @@ for bias, simulated in zip([0, 1, 3], relative_risk(1, [0, 1, 3]), strict=True):
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Implement: test first, then choose
+# ```{exercise} Implement: the pretest estimator
 # :label: ex-avgqr-pretest
 #
 # A common practice is to test for endogeneity at the 5% level, and report the aggressive estimate
 # unless the test rejects. This *pretest* estimator is an average whose weight is 0 or 1. Write it
-# as a `weight` function for `relative_risk`, and compare its best and worst risk with those of the
-# average, for $k = 1$ and $k = 6$. In that setting the test statistic is $\Delta'V^{-1}\Delta$,
-# which is chi-squared with $k$ degrees of freedom when there is no bias.
+# as a `weight` function for `relative_risk`, and compare its minimum and maximum risk with those of
+# the average, for $k = 1$ and $k = 6$. In that setting the Hausman statistic is
+# $\Delta'V^{-1}\Delta$, which is chi-squared with $k$ degrees of freedom when there is no bias.
 # ```
 #
 # ```{solution-start} ex-avgqr-pretest
@@ -637,9 +688,9 @@ for bias, simulated in zip([0, 1, 3], relative_risk(1, [0, 1, 3]), strict=True):
 from scipy.special import chdtri  # critical values of the chi-squared distribution
 
 
-def pretest_weight(gap, saved):
-    statistic = (gap**2).sum(axis=1, keepdims=True) / saved
-    return statistic < chdtri(gap.shape[1], 0.05)
+def pretest_weight(Delta, reduction):
+    statistic = (Delta**2).sum(axis=1, keepdims=True) / reduction
+    return statistic < chdtri(Delta.shape[1], 0.05)
 
 
 for k in (1, 6):
@@ -647,13 +698,13 @@ for k in (1, 6):
         ("pretest", relative_risk(k, biases, pretest_weight)),
         ("average", curves[k]),
     ]:
-        print(f"k = {k}, {label}: best {curve.min():.2f}, worst {curve.max():.2f}")
+        print(f"k = {k}, {label}: minimum {curve.min():.2f}, maximum {curve.max():.2f}")
 
 # %% [markdown]
-# With no bias the pretest beats the average, since it usually takes the aggressive estimate whole.
-# But its worst case is much worse, and it does not dominate IVQR even with six coefficients. At a
-# moderate bias the test often fails to reject, and the pretest then takes on the *whole* bias. A
-# weight that moves smoothly takes on only part of it.
+# With no bias the pretest estimator has the lower risk, since it usually equals the aggressive
+# estimator. But its maximum risk is much higher, and it does not dominate IVQR even with six
+# coefficients. At a moderate bias the test often fails to reject, and the pretest estimator then
+# has the *whole* bias. The average has only a share $\hat w$ of it.
 #
 # ```{solution-end}
 # ```
