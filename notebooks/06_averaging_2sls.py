@@ -16,18 +16,23 @@
 # %% [markdown]
 # # Averaging with 2SLS moments
 #
-# The last chapter borrowed precision from an estimator that ignores endogeneity. That is no help
-# when the endogeneity is strong. But there is a second lender. Two-stage least squares (2SLS)
-# handles endogeneity, and ignores something else: that the effect may differ from one quantile to
-# another.
+# {doc}`Chapter 5 <05_averaging_qr>` reduced the variance of IVQR with moments that assume away
+# endogeneity. They do not help when the endogeneity is strong. Two-stage least squares (2SLS)
+# allows for endogeneity, and makes a different assumption: that the effect is the same at every
+# quantile. Its moments give the second average of {cite:t}`liu2024`.
 #
-# When is 2SLS close enough to the quantile effect to be useful, and is it really more precise? This
-# chapter builds the second average of {cite:t}`liu2024`, and answers both questions.
+# ```{admonition} In this chapter
+# :class: note
+#
+# You will add the 2SLS moments to IVQR, and learn when they are valid and when they reduce the
+# variance. You need the weight of {doc}`Chapter 5 <05_averaging_qr>`. On a first reading you can
+# skip the calculation by hand.
+# ```
 #
 # You can change the parameters below. The text describes the results at their defaults.
 
 # %% tags=["hide-input"]
-from ivqravg.notebook import Count, Number, Parameters, Quantile, say
+from ivqravg.notebook import Count, Number, Parameters, Quantile, say, source_of
 
 parameters = Parameters(
     n=Count(at_least=10, usual=(200, 5000)),
@@ -60,11 +65,14 @@ plt.style.use("ivqravg.book")
 # %% [markdown]
 # ## One slope for every quantile
 #
-# We use the paper's model 1, which is the training experiment of {doc}`02_model` with other curves.
-# A person of rank $U$ earns
+# We use the paper's model 1, which is the training experiment of {doc}`Chapter 2 <02_model>` with
+# other coefficient functions. A person of rank $U$ earns
 #
 # $$
-# Y = \beta_0(U) + \beta_D(U)\,D, \qquad \beta_D(U) = 100\,c_2\,U^4 ,
+# \begin{aligned}
+# Y &= \beta_0(U) + \beta_D(U)\,D, \\
+# \beta_D(U) &= 100\,c_2\,U^4 ,
+# \end{aligned}
 # $$
 #
 # where $D$ is 1 for those who train, and $\beta_0(U)$ is what they would earn without it. The
@@ -79,7 +87,7 @@ design = Model1(c1=c1, c2=c2, n=n)
 data = design.draw(np.random.default_rng(seed))
 model = IVQR(**data)
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avg2sls-slopes", "caption": "The true effect, and the estimates from one sample. IVQR follows the curve with some noise. 2SLS gives one number for all quantiles."}, "image": {"alt": "The true effect rises steeply with the quantile, and IVQR estimates lie near it. The 2SLS estimate is a horizontal line that crosses the curve once."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avg2sls-slopes", "caption": "The true effect, and the estimates from one sample. IVQR follows the curve, with sampling error. 2SLS gives one number for all quantiles."}, "image": {"alt": "The true effect rises steeply with the quantile, and IVQR estimates lie near it. The 2SLS estimate is a horizontal line that crosses the curve once."}}
 fine, coarse = np.linspace(0.15, 0.85, 100), np.linspace(0.2, 0.8, 13)
 slopes = pd.DataFrame([model.compare(t, ["ivqr", "2sls"]).iloc[1] for t in coarse])
 fig, ax = plt.subplots(figsize=(7, 3.4))
@@ -92,24 +100,25 @@ plt.show()
 
 # %% [markdown]
 # The vertical distance between the flat line and the curve in {numref}`fig-avg2sls-slopes` is the
-# error of 2SLS as an estimate of $\beta_D(\tau)$. Were the curve flat, 2SLS would be on target
-# everywhere. Here it is on target only where the two cross. We will come back to that point.
+# error of 2SLS as an estimate of $\beta_D(\tau)$. If the effect were constant, 2SLS would be
+# consistent at every quantile. Here it is consistent only at the quantile where its probability
+# limit crosses the curve.
 #
 # ## The 2SLS slope moments
 #
 # Let $X = (1, D)$ be the regressors and $Z$ the instruments, and write $Z_{-1}$ for $Z$ without
 # its constant. Any controls go in both. The residual is $r = Y - X'\beta$.
 #
-# 2SLS assumes that $E[Zr] = 0$. We cannot borrow all of that. The constant's moment says that the
-# residual has *mean* zero, while IVQR says that it has $\tau$-*quantile* zero, and the two usually
-# conflict. So we keep only the part that concerns the slopes:
+# 2SLS assumes that $E[Zr] = 0$. We cannot add all of those moments. The constant's moment says that
+# the residual has *mean* zero, while IVQR says that it has $\tau$-*quantile* zero, and the two
+# usually conflict. So we keep only the part that concerns the slopes:
 #
 # $$
 # \operatorname{Cov}(Z_{-1},\; Y - X'\beta) = 0 .
 # $$ (eq-avg2sls-extra)
 #
-# A covariance does not change when we shift the intercept, so these moments leave it to IVQR. If
-# the slopes are the same for everyone, the residual is a function of $U$ alone. It is then
+# A covariance does not change when we shift the intercept, so the IVQR moments alone identify it.
+# If the slopes are the same for everyone, the residual is a function of $U$ alone. It is then
 # independent of the instruments, and {eq}`eq-avg2sls-extra` holds at every quantile, however strong
 # the endogeneity.
 #
@@ -121,16 +130,30 @@ plt.show()
 # \begin{pmatrix} Z_i\,[G(-r_i/h) - \tau] \\ (Z_{-1,i} - \bar Z_{-1})\,r_i \end{pmatrix}.
 # $$
 #
-# The rest is as in {doc}`05_averaging_qr`. IVQR is the conservative estimate $\hat\beta_1$. GMM on
-# all the moments gives the aggressive estimate $\hat\beta_2$, here called `agg_2sls`. With
-# $\hat A = \Upsilon(\hat\Sigma_1-\hat\Sigma_2)$, the average `avg_2sls` gives $\hat\beta_2$ the
+# The library's function returns both sets of instruments. Its columns already have the mean zero,
+# and dividing by `scale` changes no estimate.
+
+# %% tags=["hide-input"]
+source_of("estimators.with_2sls_moments")
+
+# %% [markdown]
+# The rest is as in {doc}`Chapter 5 <05_averaging_qr>`. IVQR is the conservative estimate
+# $\hat\beta_1$. GMM on all the moments gives the aggressive estimate $\hat\beta_2$, here called
+# `agg_2sls`. With $\hat A = \Upsilon(\hat\Sigma_1-\hat\Sigma_2)$ and
+# $\Delta = \sqrt n\,(\hat\beta_2-\hat\beta_1)$, the average `avg_2sls` gives $\hat\beta_2$ the
 # weight
 #
 # $$
 # \hat w = \frac{\operatorname{tr}\hat A}
-# {\operatorname{tr}\hat A + n\,(\hat\beta_2-\hat\beta_1)'\Upsilon(\hat\beta_2-\hat\beta_1)} .
+# {\operatorname{tr}\hat A + \Delta'\Upsilon\Delta} .
 # $$
 #
+# One function computes the averages of both chapters. Its argument `extra` is `"qr"` or `"2sls"`.
+
+# %% tags=["hide-input"]
+source_of("averaging.gmm_average")
+
+# %% [markdown]
 # ## By hand
 #
 # We start from the two estimates, and the residuals of the conservative one.
@@ -151,7 +174,7 @@ r = y - X @ beta_1
 #
 # And in the covariance $\Omega$ we demean $r$ as well as $Z_{-1}$. The moment itself is the same
 # either way, since the $Z_{-1,i} - \bar Z_{-1}$ sum to zero. But a quantile residual does not have
-# mean zero, and leaving its mean in would count noise that cancels in the sum.
+# mean zero, and without demeaning we would overstate the moment's variance.
 
 # %%
 Z_centred = Z[:, 1:] - Z[:, 1:].mean(axis=0)
@@ -166,19 +189,19 @@ slope_rows = -Z_centred.T @ X / n
 Gamma = np.vstack([ivqr_rows, slope_rows])
 
 # %% [markdown]
-# We count only the slope, so $\Upsilon$ cancels. We also divide the top and bottom of $\hat w$ by
-# $n$.
+# The loss counts only the slope, so $\Upsilon$ cancels. We also divide the numerator and the
+# denominator of $\hat w$ by $n$.
 
 # %%
 q = Z.shape[1]  # the number of conservative moments
 Sigma_1 = np.linalg.inv(Gamma[:q].T @ np.linalg.solve(Omega[:q, :q], Gamma[:q]))
 Sigma_2 = np.linalg.inv(Gamma.T @ np.linalg.solve(Omega, Gamma))
 
-saved = (Sigma_1 - Sigma_2)[1, 1] / n
-gap = beta_2[1] - beta_1[1]
-w = saved / (saved + gap**2)
+reduction = (Sigma_1 - Sigma_2)[1, 1] / n
+distance = (beta_2[1] - beta_1[1]) ** 2
+w = reduction / (reduction + distance)
 average = (1 - w) * beta_1 + w * beta_2
-print(f"variance saved {saved:.1f}, squared gap {gap**2:.1f}, weight {w:.2f}")
+print(f"variance reduction {reduction:.1f}, squared difference {distance:.1f}, weight {w:.2f}")
 
 # %% [markdown]
 # ## With the library
@@ -194,33 +217,36 @@ verdict = "agree" if agree else "differ"
 print(f"The weights {verdict}: {w:.2f} by hand, {library_w:.2f} by the library.")
 if not agree:
     say(
-        "So few points lie near the line, or beyond it, that Omega or Gamma is nearly singular. "
+        "So few observations lie near or beyond the line that Omega or Gamma is nearly singular. "
         "The library guards against that, and our formulas do not."
     )
 
 # %% [markdown]
-# The fit also carries `additional_moments_test`, which now tests {eq}`eq-avg2sls-extra`. A
-# rejection says that the effect at this quantile differs from the 2SLS slope, so it is evidence of
-# heterogeneity.
+# The fit also carries `additional_moments_test`, the difference-in-$J$ test, whose null hypothesis
+# is now {eq}`eq-avg2sls-extra`. If the instrument is valid, a rejection means that the effect at
+# this quantile differs from the limit of 2SLS, which is evidence of heterogeneity.
 
 # %%
 for t in (0.3, tau):
     print(f"tau = {t}: p = {model.fit(t, 'avg_2sls').additional_moments_test.pvalue:.2f}")
 
 # %% [markdown]
-# At the defaults, the test rejects firmly at $\tau = 0.3$ and not at $\tau = 0.7$. Yet the sample,
-# and its heterogeneity, are the same. What is special about 0.7?
+# At the defaults, the test rejects at $\tau = 0.3$ and not at $\tau = 0.7$. Yet the sample, and its
+# heterogeneity, are the same. What is special about 0.7?
 #
 # ## The magic quantile
 #
 # With a binary instrument, 2SLS converges to the offer's effect on mean earnings, divided by its
 # effect on take-up. The offer is independent of $U$, so $\beta_0(U)$ drops out. Nobody trains
-# without an offer, so what remains is the mean effect among those who train:
+# without an offer, so what remains is the mean effect among the compliers, which is the local
+# average treatment effect:
 #
 # $$
-# \beta_{\text{2SLS}} = \frac{E[\beta_D(U)\,D \mid \text{offer}]}{E[D \mid \text{offer}]}
-# = \frac{\int_0^1 100\,c_2\,u^4\,[0.5 + c_1(u - 0.5)]\,du}{0.5}
-# = 100\,c_2\Big(\frac15 + \frac{2c_1}{15}\Big).
+# \begin{aligned}
+# \beta_{\text{2SLS}} &= \frac{E[\beta_D(U)\,D \mid \text{offer}]}{E[D \mid \text{offer}]} \\
+# &= \int_0^1 100\,c_2\,u^4\,[1 + c_1(2u - 1)]\,du \\
+# &= 100\,c_2\Big(\frac15 + \frac{2c_1}{15}\Big).
+# \end{aligned}
 # $$
 #
 # A mean lies between the smallest and the largest effect, and $\beta_D$ is continuous. So at some
@@ -231,9 +257,10 @@ for t in (0.3, tau):
 # \tau^* = \Big(\frac15 + \frac{2c_1}{15}\Big)^{1/4} .
 # $$ (eq-avg2sls-magic)
 #
-# It does not depend on $c_2$. More heterogeneity stretches the curve and lifts the line by the same
-# factor, so they cross in the same place. We check the formula by running 2SLS on a very large
-# sample, and asking at which quantile the true effect equals its slope.
+# It does not depend on $c_2$. More heterogeneity multiplies $\beta_D(\tau)$ and
+# $\beta_{\text{2SLS}}$ by the same factor, so they are equal at the same quantile. We check the
+# formula by running 2SLS on a very large sample, and asking at which quantile the true effect
+# equals its slope.
 
 
 # %%
@@ -257,8 +284,8 @@ for level in (0.0, 0.1, 0.5, 1.0):
 # quantiles.
 # ```
 #
-# Now we simulate, at $\tau^*$ and on both sides of it. As in the last chapter, we report the robust
-# RMSE of the slope relative to that of IVQR, so a value below one is a gain.
+# Now we simulate, at $\tau^*$ and on both sides of it. As in {doc}`Chapter 5 <05_averaging_qr>`, we
+# report the robust RMSE of the slope relative to that of IVQR, so a value below one is a gain.
 
 # %%
 magic = magic_quantile(c1)
@@ -291,37 +318,38 @@ table = table.assign(**{"mean weight": weights}).rename(index=lambda t: f"{t:.2f
 table.rename_axis(columns=None).round(dict.fromkeys(methods, 1) | {"mean weight": 2})
 
 # %% [markdown]
-# At the defaults, {numref}`fig-avg2sls-magic` shows a narrow valley. At $\tau^*$, 2SLS has well
-# under half the error of IVQR, and the average keeps much of that gain. Far from it, 2SLS is
-# several times worse than IVQR, and the weight shuts it out.
+# At the defaults, the gain is confined to a narrow range of quantiles
+# ({numref}`fig-avg2sls-magic`). At $\tau^*$, 2SLS has well under half the robust RMSE of IVQR, and
+# the average keeps much of that gain. Far from $\tau^*$, 2SLS has several times the robust RMSE of
+# IVQR, and the weight falls towards zero.
 #
-# On the sides of the valley the average can lose to IVQR. The loss counts one coefficient, so the
-# dominance condition of the last chapter fails here too.
+# In between, where the bias is moderate, the average's robust RMSE is up to about 30% above IVQR's.
+# The loss counts one coefficient, so the dominance condition of {prf:ref}`prop-avgqr-dominance`
+# fails here too.
 #
-# Despite its name, the magic quantile is not something to aim for. Its position depends on the
-# shape of $\beta_D$, which is what we are trying to learn. The lesson is one of caution: good
-# results at one quantile say little about the others, and a test that does not reject there does
-# not show that the effect is constant.
+# In an application $\tau^*$ is unknown, because it depends on the function $\beta_D$ that we are
+# trying to estimate. Good results at one quantile say little about the others, and a test that does
+# not reject there does not show that the effect is constant.
 #
-# ## Fat tails
+# ## Heavy tails
 #
-# So far we have worried about the bias of 2SLS, and taken its precision for granted. But 2SLS is
-# built from means, and one wild observation can move a mean a long way. IVQR asks only on which
-# side of the line an observation falls.
+# So far we have studied the bias of 2SLS, and assumed that it is more precise than IVQR. But 2SLS
+# is a function of sample means, which one outlier can move arbitrarily far. IVQR depends only on
+# the signs of the residuals.
 #
 # To isolate this, set $c_1 = c_2 = 0$. Let the error have the variance $\sigma^2$, and the density
 # $f$ at its $\tau$-quantile. Apart from a common factor that reflects the instrument's strength,
-# the variances of the two slopes are those of a sample quantile and of a sample mean:
+# the asymptotic variances of the two slopes are those of a sample quantile and of a sample mean:
 #
 # $$
-# v_{\text{IVQR}} = \frac{\tau(1-\tau)}{f^2}, \qquad v_{\text{2SLS}} = \sigma^2 .
+# v_{\text{IVQR}} = \frac{\tau(1-\tau)}{f^2}, \quad v_{\text{2SLS}} = \sigma^2 .
 # $$ (eq-avg2sls-variances)
 #
 # For normal errors at the median their ratio is $\pi/2$, so 2SLS is the more precise. Now give the
-# errors a $t$ distribution. Fewer degrees of freedom mean fatter tails, which barely change $f$ at
+# errors a $t$ distribution. Fewer degrees of freedom mean heavier tails, which barely change $f$ at
 # the median but inflate $\sigma^2$. At two degrees of freedom or fewer, $\sigma^2$ is infinite.
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avg2sls-tails", "caption": "The large-sample standard deviation of 2SLS relative to IVQR, with $t$ errors and a constant effect. Fat tails favour IVQR, above all at the median."}, "image": {"alt": "Three curves, for the quantiles 0.5, 0.75 and 0.9, fall steeply from two degrees of freedom and then level off below one. The curve for the median is highest, and crosses one between four and five degrees of freedom."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-avg2sls-tails", "caption": "The asymptotic standard deviation of 2SLS relative to IVQR, with $t$ errors and a constant effect. Heavy tails favour IVQR, above all at the median."}, "image": {"alt": "Three curves, for the quantiles 0.5, 0.75 and 0.9, fall steeply from two degrees of freedom and then level off below one. The curve for the median is highest, and crosses one between four and five degrees of freedom."}}
 freedom = np.geomspace(2.05, 30, 100)
 fig, ax = plt.subplots(figsize=(7, 3.4))
 ax.axhline(1, **style("ivqr", marker=""), lw=1)
@@ -329,7 +357,7 @@ for t, line in [(0.5, "-"), (0.75, "--"), (0.9, ":")]:
     density = stats.t.pdf(stats.t.ppf(t, freedom), freedom)
     ratio = np.sqrt(freedom / (freedom - 2) * density**2 / (t * (1 - t)))
     ax.plot(freedom, ratio, **style("2sls", marker="", linestyle=line, label=f"2sls, τ = {t}"))
-ax.set(xlabel="degrees of freedom (fatter tails to the left)", xscale="log")
+ax.set(xlabel="degrees of freedom (heavier tails to the left)", xscale="log")
 ax.set(ylabel="standard deviation\nrelative to ivqr", ylim=(0, 2.5))
 ax.set_xticks([2, 3, 5, 10, 30], ["2", "3", "5", "10", "30"])
 ax.minorticks_off()
@@ -337,9 +365,9 @@ ax.legend(handlelength=3)
 plt.show()
 
 # %% [markdown]
-# At the median, IVQR overtakes 2SLS a little below five degrees of freedom
-# ({numref}`fig-avg2sls-tails`). In the tails the data are sparse, so $f$ is small and 2SLS keeps
-# its lead for longer.
+# At the median, IVQR is the more efficient below about 4.7 degrees of freedom
+# ({numref}`fig-avg2sls-tails`). At quantiles further from the median $f$ is small, so 2SLS remains
+# the more efficient unless the tails are heavier still.
 #
 # What happens to the average? We simulate the relative robust RMSE at the median. Model 1 takes the
 # degrees of freedom as `c3`. One degree of freedom gives the Cauchy distribution, which does not
@@ -351,27 +379,27 @@ fat = simulate(tails, 0.5, methods, n_reps, seed=seed, n_jobs=1, progress=False)
 fat.pivot(index="c3", columns="method", values="relative")[methods].round(1)
 
 # %% [markdown]
-# These figures are noisy, but the row for $c_3 = 1$ is plain: 2SLS is useless, and the aggressive
-# estimator hardly notices. GMM weights the moments by $\Omega^{-1}$, so a moment with a huge
-# variance is all but ignored. Then $\hat\beta_2$ is close to $\hat\beta_1$, and it does not matter
-# what weight it gets.
+# With so few samples, small differences between these figures are simulation noise. But the result
+# for $c_3 = 1$ is clear: 2SLS is inconsistent, while the aggressive estimator is as accurate as
+# IVQR. GMM weights the moments by $\Omega^{-1}$, so a moment with a very large variance gets almost
+# no weight. Then $\hat\beta_2$ is close to $\hat\beta_1$, and the averaging weight hardly matters.
 #
-# The average thus has two defences. The GMM weighting matrix guards against moments that are
-# *noisy*, and the averaging weight against moments that are *false*.
+# So two weights are at work. The GMM weighting matrix discounts moments that have a *high
+# variance*, and the averaging weight discounts moments that are *misspecified*.
 #
 # ## What to remember
 #
-# - The 2SLS slope moments say that the instruments are uncorrelated with the residual. They leave
-#   the intercept alone.
-# - Endogeneity does not break them, but heterogeneity does. For the QR moments it is the other way
-#   round.
+# - The 2SLS slope moments say that the instruments are uncorrelated with the residual. They do not
+#   restrict the intercept.
+# - They hold under endogeneity, and generally fail under heterogeneity. The QR moments hold under
+#   heterogeneity, and fail under endogeneity.
 # - Even with heterogeneity they can hold at one quantile, where the quantile effect equals the 2SLS
 #   slope. In the paper's designs it is near 0.7.
-# - When they are true, they help most with thin-tailed errors and away from the median. With fat
-#   tails they add little, and GMM turns them down.
+# - When they hold, they reduce the variance most with light-tailed errors and away from the median.
+#   With heavy tails they add little, and GMM gives them little weight.
 #
 # Which set should you add, if you do not know whether endogeneity or heterogeneity is the milder?
-# {doc}`07_bootstrap_averaging` draws on both lenders at once.
+# {doc}`Chapter 7 <07_bootstrap_averaging>` averages IVQR with QR and 2SLS at once.
 #
 # ## Exercises
 #
@@ -379,9 +407,9 @@ fat.pivot(index="c3", columns="method", values="relative")[methods].round(1)
 # :label: ex-avg2sls-which
 #
 # `Model1(c1=0.8)` has strong endogeneity and a constant effect. `Model1(c2=0.8)` has no
-# endogeneity, and strong heterogeneity. Predict which of `avg_qr` and `avg_2sls` will find its
-# additional moments false in each. Then draw 4,000 observations from each design, and look at the
-# weights and the tests at the median.
+# endogeneity, and strong heterogeneity. Predict which of `avg_qr` and `avg_2sls` has misspecified
+# additional moments in each. Then draw 4,000 observations from each design, and look at the weights
+# and the tests at the median.
 # ```
 #
 # ```{solution-start} ex-avg2sls-which
@@ -398,9 +426,10 @@ for label, case in cases.items():
         print(f"{label:>13}, {method:>8}: weight {weight:.2f}, p = {test.pvalue:.2f}")
 
 # %% [markdown]
-# Endogeneity makes the QR moments false, and heterogeneity the 2SLS moments. In each design the
-# false set has a p-value and a weight near zero. The true set is rejected only by chance. Its gap
-# is pure noise, so its weight changes a good deal with the seed, but it is usually large.
+# Endogeneity invalidates the QR moments, and heterogeneity the 2SLS moments. In each design the
+# misspecified set has a p-value and a weight near zero. The valid set is rejected at the 5% level
+# in about 5% of samples. Its $\Delta$ is only sampling error, so its weight varies a good deal with
+# the seed, but it is usually large.
 #
 # ```{solution-end}
 # ```
@@ -420,8 +449,10 @@ for label, case in cases.items():
 # Among those who train, $U$ has the density $1 + c_1(2u - 1)$. Integrating $u^p$ against it gives
 #
 # $$
-# (\tau^*)^p = \frac{1}{p+1} + c_1\Big(\frac{2}{p+2} - \frac{1}{p+1}\Big)
-# = \frac{1}{p+1}\Big(1 + \frac{c_1\,p}{p+2}\Big),
+# \begin{aligned}
+# (\tau^*)^p &= \frac{1 - c_1}{p+1} + \frac{2c_1}{p+2} \\
+# &= \frac{1}{p+1}\Big(1 + \frac{c_1\,p}{p+2}\Big),
+# \end{aligned}
 # $$
 #
 # which is {eq}`eq-avg2sls-magic` when $p = 4$.
@@ -437,19 +468,19 @@ for p in (1, 4, 10):
 
 # %% [markdown]
 # With a linear effect and no endogeneity, the magic quantile is the median. The more the effect is
-# concentrated at the top, the higher it lies. So a value near 0.7 is a feature of the paper's
-# fourth power, and not a law.
+# concentrated at the top, the higher it lies. So a value near 0.7 is specific to the paper's fourth
+# power.
 #
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Implement: one wild observation
+# ```{exercise} Implement: one outlier
 # :label: ex-avg2sls-outlier
 #
 # Draw a sample from `Model1(c3=30)`, where the true effect is zero and the errors are nearly
 # normal. Among those who trained, find the person who earns most, and add 100, then 10,000, to
-# their earnings, as a typing slip might. Track the slopes of `ivqr`, `2sls`, `agg_2sls` and
-# `avg_2sls` at the median. Which of them break, and why?
+# their earnings, as a data-entry error might. Track the slopes of `ivqr`, `2sls`, `agg_2sls` and
+# `avg_2sls` at the median. Which of them are robust to the outlier, and why?
 # ```
 #
 # ```{solution-start} ex-avg2sls-outlier
@@ -458,24 +489,24 @@ for p in (1, 4, 10):
 
 # %%
 clean = Model1(c3=30, n=n).draw(np.random.default_rng(seed))
-victim = np.argmax(clean["dependent"] * clean["endog"])
+top_earner = np.argmax(clean["dependent"] * clean["endog"])
 
 estimates = {}
-for slip in (0, 100, 10_000):
+for added in (0, 100, 10_000):
     earnings = clean["dependent"].copy()
-    earnings[victim] += slip
-    spoilt = IVQR(earnings, None, clean["endog"], clean["instruments"])
-    estimates[slip] = spoilt.compare(0.5, ["ivqr", *methods]).iloc[1]
-pd.DataFrame(estimates).T.rename_axis("slip").round(1) + 0.0
+    earnings[top_earner] += added
+    contaminated = IVQR(earnings, None, clean["endog"], clean["instruments"])
+    estimates[added] = contaminated.compare(0.5, ["ivqr", *methods]).iloc[1]
+pd.DataFrame(estimates).T.rename_axis("added").round(1) + 0.0
 
 # %% [markdown]
-# 2SLS moves by about the slip divided by the number who trained, without limit. IVQR stays where it
-# was: that person was above the median line already, and it does not matter by how much.
+# 2SLS moves by about the added amount divided by the number who trained, without limit. IVQR does
+# not move: that person's residual was already positive, and its size does not matter.
 #
-# The aggressive estimator uses the spoilt moment, and survives. The slip raises that moment's mean
-# and its standard error in the same proportion, so to GMM it never looks more than about one
-# standard error from zero. Meanwhile its information about the slope is drowned, and the estimate
-# returns to IVQR. The average lies between the two, so it is safe as well.
+# The aggressive estimator uses the contaminated moment, and yet is robust. The outlier raises that
+# moment's mean and its standard error in the same proportion, so the moment is never more than
+# about one standard error from zero. As its variance grows, its GMM weight falls, and the estimate
+# approaches IVQR. The average lies between the two, so it is robust as well.
 #
 # ```{solution-end}
 # ```
