@@ -16,18 +16,25 @@
 # %% [markdown]
 # # Bootstrap averaging
 #
-# QR is a good partner for IVQR when endogeneity is mild ({doc}`05_averaging_qr`), and 2SLS when
-# heterogeneity is mild ({doc}`06_averaging_2sls`). We seldom know which is the case. Why not
-# average all three, and let the data set the weights?
+# Averaging IVQR with QR helps when endogeneity is mild ({doc}`Chapter 5 <05_averaging_qr>`), and
+# with 2SLS when heterogeneity is mild ({doc}`Chapter 6 <06_averaging_2sls>`). We seldom know which
+# is the case. The third method of {cite:t}`liu2024` averages all three estimators, with the weights
+# that minimise a bootstrap estimate of the risk. It needs no additional moments, no Jacobian and no
+# formula for the variance.
 #
-# The third method of {cite:t}`liu2024` does that, with no additional moments, no Jacobian and no
-# formula for the variance. It tries every set of weights on resamples of the data, and keeps the
-# best.
+# ```{admonition} In this chapter
+# :class: note
+#
+# You will estimate the risk of an average by the bootstrap, minimise it exactly, and see when the
+# result is worse than IVQR. You will also learn why every average reports IVQR's confidence
+# interval. You need the loss and the risk of {doc}`Chapter 5 <05_averaging_qr>`. The bootstrap is
+# explained here. If you only want to report an average, read {ref}`sec-boot-inference`.
+# ```
 #
 # You can change the parameters below. The text describes the results at their defaults.
 
 # %% tags=["hide-input"]
-from ivqravg.notebook import Count, Number, Parameters, Quantile, say
+from ivqravg.notebook import Count, Number, Parameters, Quantile, say, source_of
 
 parameters = Parameters(
     n=Count(at_least=30, usual=(200, 4000)),
@@ -60,20 +67,20 @@ parameters.read(globals())
 plt.style.use("ivqravg.book")
 
 # %% [markdown]
-# ## A world in which we know the truth
+# ## The bootstrap population
 #
-# To judge an estimator we would like to draw many samples, and see how far its estimates fall from
-# the truth. With real data we have one sample and no truth.
+# To judge an estimator we would like to draw many samples, and compare its estimates with the true
+# coefficients. With real data we have one sample, and the true coefficients are unknown.
 #
-# The **bootstrap** supplies both. It treats our sample as the population. A new sample, or
-# *resample*, is $n$ rows drawn from it with replacement. And the true coefficients of that
-# population are known: they are our IVQR estimate, since IVQR is the one method that we trust to be
-# on target.
+# The **bootstrap** treats our sample as the population. A new sample, or **resample**, is $n$
+# observations drawn from it with replacement. The true coefficients of that population are known:
+# they solve its IVQR moment conditions, so they are our IVQR estimate. Of the three estimators,
+# only IVQR is consistent under both endogeneity and heterogeneity.
 #
 # We return to the paper's model 2, with six endogenous regressors $D$ whose endogeneity is set by
-# $c_0$. For IVQR the paper here uses the first step of {doc}`03_computing`: the smoothed equations
-# at the smallest bandwidth, with no GMM step after them. That is the method `see` with
-# `bandwidth="smallest"`, but inside this average it goes by the name `ivqr`.
+# $c_0$. For IVQR the paper here uses the first step of {doc}`Chapter 3 <03_computing>`: the
+# smoothed equations at the smallest bandwidth, with no GMM step after them. That is the method
+# `see` with `bandwidth="smallest"`, but this average labels it `ivqr`.
 
 # %%
 rng = np.random.default_rng(seed)
@@ -82,17 +89,17 @@ y, D, excluded = data["dependent"], data["endog"], data["instruments"]
 names = ["ivqr", "2sls", "qr"]
 
 
-def three_estimates(rows, data=data):
-    """IVQR, 2SLS and QR on these rows of the data, with one estimator in each row."""
-    model = IVQR(data["dependent"][rows], None, data["endog"][rows], data["instruments"][rows])
+def three_estimates(index, data=data):
+    """IVQR, 2SLS and QR on these observations, with one estimator in each row."""
+    model = IVQR(data["dependent"][index], None, data["endog"][index], data["instruments"][index])
     return model.compare(tau, ["see", "2sls", "qr"], bandwidth="smallest").to_numpy().T
 
 
 original = three_estimates(np.arange(n))
-with warnings.catch_warnings(action="ignore", category=IVQRWarning):  # a resample may look weak
+with warnings.catch_warnings(action="ignore", category=IVQRWarning):  # resamples can have a low F
     draws = np.array([three_estimates(rng.integers(n, size=n)) for _ in range(n_draws)])
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-clouds", "caption": "Two of the six slopes, in each resample. The lines cross at the IVQR estimate from the original sample, which plays the part of the truth.", "width": "100%"}, "image": {"alt": "Three scatter plots around the same cross. The IVQR cloud is wide and surrounds the cross. The 2SLS cloud is a little tighter. The QR cloud is much tighter, and lies off centre."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-clouds", "caption": "Two of the six slopes, in each resample. The lines cross at the IVQR estimate from the original sample, which is the true value in the bootstrap population.", "width": "100%"}, "image": {"alt": "Three scatter plots around the same cross. The IVQR cloud is wide and surrounds the cross. The 2SLS cloud is a little tighter. The QR cloud is much tighter, and lies off centre."}}
 fig, axes = plt.subplots(1, 3, figsize=(7.5, 2.9), sharex=True, sharey=True)
 for j, (ax, name) in enumerate(zip(axes, names, strict=True)):
     ax.plot(draws[:, j, 1], draws[:, j, 2], **style(name, linestyle=""), ms=3.5, alpha=0.7)
@@ -103,36 +110,42 @@ axes[0].set_ylabel("second slope")
 plt.show()
 
 # %% [markdown]
-# In {numref}`fig-boot-clouds`, the size of a cloud shows an estimator's variance, and its distance
-# from the cross shows its bias, as far as this sample can tell. We want the mix of the three whose
-# cloud hugs the cross most closely.
+# In {numref}`fig-boot-clouds`, the dispersion of an estimator's points estimates its variance, and
+# the distance from their centre to the cross estimates its bias. We want the weighted average with
+# the smallest mean squared distance from the cross.
 #
 # ## The risk matrix
 #
 # The average has three weights $w = (w_1, w_2, w_3)$, none negative and summing to one:
 #
 # $$
-# \hat\beta(w) = w_1\,\hat\beta_{\text{IVQR}} + w_2\,\hat\beta_{\text{2SLS}}
-# + w_3\,\hat\beta_{\text{QR}} .
+# \hat\beta(w) = w_1 \hat\beta_{\text{IVQR}} + w_2 \hat\beta_{\text{2SLS}}
+# + w_3 \hat\beta_{\text{QR}} .
 # $$
 #
 # For each resample $b = 1, \dots, B$, let $E_b$ be a matrix with three rows. Each holds one
 # estimator's error: its estimate in that resample, minus the *original* IVQR estimate. Because the
 # weights sum to one, the error of the average is the average of the errors, $E_b'w$.
 #
-# As in {doc}`05_averaging_qr`, a loss matrix $\Upsilon$ says how much each coefficient matters. The
-# mean loss over the resamples is the **bootstrap risk**:
+# As in {doc}`Chapter 5 <05_averaging_qr>`, a loss matrix $\Upsilon$ says how much each coefficient
+# matters. The mean loss over the resamples is the **bootstrap risk**:
 #
 # $$
-# \frac1B \sum_{b=1}^B (E_b'w)'\,\Upsilon\,(E_b'w) = w'Qw,
-# \qquad Q = \frac1B \sum_{b=1}^B E_b\,\Upsilon\,E_b' .
+# \begin{aligned}
+# w'Qw &= \frac1B \sum_{b=1}^B (E_b'w)'\,\Upsilon\,(E_b'w), \\
+# Q &= \frac1B \sum_{b=1}^B E_b\,\Upsilon\,E_b' .
+# \end{aligned}
 # $$ (eq-boot-risk)
 #
-# So the whole bootstrap boils down to one $3 \times 3$ **risk matrix** $Q$. Its diagonal holds each
-# estimator's own risk: its variance plus its squared bias. The other entries measure how alike two
-# estimators' errors are. The less alike they are, the more of them cancels in a mix, just as mixing
-# assets steadies a portfolio.
-#
+# So the risk of every average follows from one $3 \times 3$ **risk matrix** $Q$. Its diagonal holds
+# each estimator's own risk: its variance plus its squared bias. Each other entry is a covariance
+# plus a product of two biases. The smaller those entries are, the more the errors cancel in an
+# average. In the library, $Q$ takes one line:
+
+# %% tags=["hide-input"]
+source_of("averaging.bootstrap_risk")
+
+# %% [markdown]
 # We use the default loss, which weights each endogenous slope by the variance of its regressor, and
 # show $Q$ relative to the risk of IVQR.
 
@@ -147,8 +160,8 @@ pd.DataFrame(Q / Q[0, 0], names, names).round(2) + 0.0
 # ## The risk surface
 #
 # The allowed weights form a triangle, called the **simplex**. Each corner is one estimator alone,
-# each side mixes two, and the inside mixes all three. The nearer a point is to a corner, the larger
-# is that estimator's weight.
+# each side averages two, and the interior averages all three. The nearer a point is to a corner,
+# the larger is that estimator's weight.
 #
 # The paper searches a grid of more than 13,000 points on it. We can do that too.
 
@@ -168,7 +181,7 @@ grid = simplex_grid(164)
 w_grid = grid[risk(grid, Q).argmin()]
 print(f"best of {len(grid):,} points: {w_grid.round(2)}")
 
-# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-simplex", "caption": "The bootstrap risk of every mix, relative to that of IVQR alone. The marker shows the lowest point."}, "image": {"alt": "A triangle with corners labelled IVQR, 2SLS and QR, filled with elliptical contours around a marked minimum."}}
+# %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-simplex", "caption": "The bootstrap risk of every average, relative to that of IVQR alone. The marker shows the minimum."}, "image": {"alt": "A triangle with corners labelled IVQR, 2SLS and QR, filled with elliptical contours around a marked minimum."}}
 corners = np.array([[0.5, np.sqrt(3) / 2], [0, 0], [1, 0]])
 
 
@@ -195,23 +208,23 @@ fig.colorbar(draw_surface(ax, Q, w_grid, levels), label="risk relative to ivqr",
 plt.show()
 
 # %% [markdown]
-# The surface in {numref}`fig-boot-simplex` is a bowl, since $w'Qw$ is a convex quadratic. It has no
-# false minima, and it is flat near the bottom, so weights that are a little wrong cost almost
-# nothing.
+# The risk $w'Qw$ in {numref}`fig-boot-simplex` is a convex quadratic function, so every local
+# minimum is a global minimum. It is flat near the minimum, so a small error in the weights raises
+# the risk very little.
 #
 # ## The exact minimiser
 #
-# A bowl needs no grid. Ignore the signs of the weights for a moment, and write $\mathbf 1$ for a
-# vector of ones. Minimising $w'Qw$ subject to $\mathbf 1'w = 1$ requires $Qw$ to be a multiple of
-# $\mathbf 1$, so
+# Minimising a convex quadratic over the simplex is a *quadratic programme*, which needs no grid.
+# Ignore the constraint $w \ge 0$ for a moment, and write $\mathbf 1$ for a vector of ones.
+# Minimising $w'Qw$ subject to $\mathbf 1'w = 1$ requires $Qw$ to be a multiple of $\mathbf 1$, so
 #
 # $$
 # w = \frac{Q^{-1}\mathbf 1}{\mathbf 1'Q^{-1}\mathbf 1} .
 # $$ (eq-boot-weights)
 #
-# If a weight comes out negative, the bottom of the bowl is outside the triangle. The answer then
-# lies on a side or at a corner, where the same formula applies to the estimators that remain. There
-# are only seven cases, so we try them all.
+# If a weight comes out negative, that minimiser is outside the simplex. The solution then lies on a
+# side or at a corner, where the same formula applies to the estimators that remain. There are only
+# seven cases, so we try them all.
 
 # %%
 candidates = []
@@ -227,12 +240,17 @@ print(f"exact weights: {w.round(2)}")
 print(f"The grid's risk is within 0.1% of theirs: {bool(risk(w_grid, Q) < 1.001 * risk(w, Q))}")
 
 # %% [markdown]
-# No point of the grid beats the exact weights, and the best one comes very close. The final
-# estimate applies these weights to the three estimates from the *original* sample.
+# No point of the grid has a lower risk than the exact weights, and the best one comes very close.
+# The final estimate applies these weights to the three estimates from the *original* sample.
 #
 # ## With the library
 #
-# The method is `avg_bootstrap`. It takes 200 resamples unless you set `n_bootstrap`.
+# The method is `avg_bootstrap`. It takes $B = 200$ resamples unless you set `n_bootstrap`. Its
+# source follows the same steps: refit the three estimators, form $Q$, and minimise $w'Qw$ with
+# `simplex_weights`.
+
+# %% tags=["hide-input"]
+source_of("averaging.bootstrap_average")
 
 # %%
 model = IVQR(y, None, D, excluded)
@@ -265,12 +283,12 @@ verdict = "agree" if distance < 5 else "differ"
 print(f"The risk matrices {verdict}: the largest difference is {distance:.1f} standard errors.")
 if verdict == "differ":
     say(
-        "A few resamples understate the noise of a skewed loss, so try a larger n_draws. With few "
-        "rows near the quantile, the library's extra smoothing also steadies IVQR noticeably."
+        "With few resamples the standard errors are understated, so try a larger n_draws. With few "
+        "observations near the quantile, the library's extra smoothing also lowers IVQR's variance."
     )
 
 # %% [markdown]
-# ## The weights follow the data
+# ## How the weights respond to misspecification
 #
 # Here are the weights and the surface at $\tau = 0.3$, for one sample from each of three designs.
 # Two are model 2, with $c_0 = 0$ and $0.4$. The third is the paper's model 3, which adds
@@ -306,15 +324,15 @@ fig.colorbar(
 plt.show()
 
 # %% [markdown]
-# At the defaults, the minimum in {numref}`fig-boot-three` retreats from each estimator whose
-# assumption fails: first from QR, and then from 2SLS too. The next figure keeps one sample's random
-# numbers, and changes only the endogeneity. In a single sample the retreat is not steady. QR keeps
-# its weight, or even gains some, for as long as its bias hides in IVQR's noise. Then it loses
-# nearly all at once.
+# At the defaults, the minimum in {numref}`fig-boot-three` moves away from each estimator that
+# becomes inconsistent: first from QR, and then from 2SLS too. The next figure holds one sample's
+# random numbers fixed, and changes only the endogeneity. In a single sample the weight on QR need
+# not fall monotonically. It stays high, or even rises, while QR's bias is small relative to IVQR's
+# sampling error, and then falls quickly.
 
 
 # %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-retreat", "caption": "The risk surface and its minimum at $\\tau = 0.3$, in model 2. In the online book, a slider sets the endogeneity."}, "image": {"alt": "A triangle of contours, whose marked minimum moves away from the QR corner as endogeneity grows."}}
-def draw_retreat(level):
+def draw_endogeneity(level):
     sample = IVQR(**Model2(c0=level, n=n).draw(np.random.default_rng(seed)))
     found = sample.fit(0.3, "avg_bootstrap", n_bootstrap=100, seed=seed)
     fig, ax = plt.subplots(figsize=(6, 3.8))
@@ -323,13 +341,12 @@ def draw_retreat(level):
     ax.set_title(f"$c_0$ = {level:.2g}: weight {found.averaging_weights['qr']:.2f} on qr", pad=12)
 
 
-slider(draw_retreat, "Endogeneity c₀", np.linspace(0, 0.4, 9), start=0.1)
+slider(draw_endogeneity, "Endogeneity c₀", np.linspace(0, 0.4, 9), start=0.1)
 
 # %% [markdown]
-# Do not read these surfaces as the true risk. They are estimates from one sample, and their lowest
-# point can never be above one, because IVQR alone is always on offer. To learn whether the method
-# works we need fresh samples. Here is the robust RMSE in these three designs, relative to that of
-# `ivqr`.
+# Do not read these surfaces as the true risk. They are estimates from one sample, and their minimum
+# can never exceed one, because $w = (1, 0, 0)$ is always feasible. To measure the true risk we need
+# independent samples. Here is the robust RMSE in these three designs, relative to that of `ivqr`.
 
 # %%
 cases = list(designs.values())
@@ -338,16 +355,17 @@ scores = run.summary().pivot(index="design", columns="method", values="relative"
 scores[["2sls", "qr", "avg_bootstrap"]].set_axis(list(designs)).round(1)
 
 # %% [markdown]
-# At the defaults, the average gains whenever one of its partners is sound, and stays about level
-# with IVQR when neither is. {doc}`10_model2` and {doc}`11_model3` repeat this with many more
-# samples and designs.
+# At the defaults, the average has a lower robust RMSE than IVQR when QR or 2SLS is consistent, and
+# about the same when neither is. {doc}`Chapter 10 <10_model2>` and {doc}`Chapter 11 <11_model3>`
+# repeat this with many more samples and designs.
 #
-# ## Where it loses
+# ## When the average is worse than IVQR
 #
-# With one endogenous regressor, the story changes. Take model 1, the training experiment of the
-# last chapter, with enough endogeneity and heterogeneity to bias both QR and 2SLS upwards at the
-# median. The right answer is to put nearly all the weight on IVQR. One slope gives a noisier
-# comparison than six, so we draw five times as many samples, and use the ordinary RMSE.
+# The results are less favourable with one endogenous regressor. Take model 1, the training
+# experiment of {doc}`Chapter 6 <06_averaging_2sls>`, with enough endogeneity and heterogeneity to
+# bias both QR and 2SLS upwards at the median. The optimal weights are then close to $(1, 0, 0)$.
+# One slope gives a noisier comparison than six, so we draw five times as many samples, and use the
+# ordinary RMSE.
 
 # %%
 hard = Model1(c1=0.5, c2=0.5, n=n)
@@ -365,9 +383,9 @@ paper = published("model1").query("design == 8 and tau == 0.5 and method == 'avg
 print(f"The paper's relative robust RMSE for this design: {paper['relative'].item():.2f}")
 
 # %% [markdown]
-# At the defaults the average avoids the disasters of QR and 2SLS, but it is worse than plain IVQR
-# by a tenth or so. The paper finds a loss here too. To see why, look at what averaging does to each
-# sample.
+# At the defaults the average avoids the large biases of QR and 2SLS, but its RMSE is about 15%
+# above IVQR's. The paper also finds it worse than IVQR here. To see why, look at what averaging
+# does to each sample.
 
 # %% tags=["hide-input"] mystnb={"figure": {"name": "fig-boot-loses", "caption": "Each point is one simulated sample. Averaging moves the estimate furthest upwards in the samples where IVQR was too high already."}, "image": {"alt": "A scatter plot of the change made by averaging against the error of IVQR. The change is near zero where IVQR is too low, and tends to be larger and positive where IVQR is too high."}}
 move = errors["avg_bootstrap"] - errors["ivqr"]
@@ -379,63 +397,68 @@ ax.set(xlabel="error of ivqr", ylabel="avg_bootstrap − ivqr")
 plt.show()
 
 # %% tags=["hide-input"]
-for label, rows in [("too low", errors["ivqr"] < 0), ("too high", errors["ivqr"] >= 0)]:
-    print(f"When IVQR is {label}, averaging moves it by {move[rows].mean():+z.2f} on average.")
+for label, chosen in [("too low", errors["ivqr"] < 0), ("too high", errors["ivqr"] >= 0)]:
+    print(f"When IVQR is {label}, averaging moves it by {move[chosen].mean():+z.2f} on average.")
 
 # %% [markdown]
-# In {numref}`fig-boot-loses`, the points on the right are lifted and those on the left are not. The
-# bootstrap measures bias as the distance from the IVQR estimate, and that estimate has an error of
-# its own.
+# In {numref}`fig-boot-loses`, averaging raises the estimates that were too high, and barely changes
+# those that were too low. The bootstrap measures bias as the distance from the IVQR estimate, and
+# that estimate has an error of its own.
 #
-# - When IVQR happens to be too *high*, it lands nearer the biased estimators. They look less biased
-#   than they are, get weight, and pull the estimate higher still. In this design the data are also
-#   sparser up there, so IVQR looks noisier, which adds to the effect.
-# - When IVQR is too *low*, a pull upwards would help. But now they look more biased than they are,
-#   and get almost no weight.
+# - When IVQR is too *high*, it is nearer to QR and 2SLS. Their biases are then underestimated, so
+#   they get weight and raise the estimate further. In this design the density of the outcome is
+#   also lower there, which raises IVQR's estimated variance and adds to the effect.
+# - When IVQR is too *low*, raising it would help. But the biases of QR and 2SLS are then
+#   overestimated, and they get almost no weight.
 #
-# So the weights do harm when they act, and stand aside when they could do good. More resamples
-# cannot cure this, since the noise is in the original sample.
+# So the weights on QR and 2SLS are positively correlated with IVQR's error, which raises both the
+# bias and the variance of the average. More resamples cannot help, since the error is in the
+# original sample.
 #
-# With six slopes, IVQR is seldom unlucky in all of them at once, so the measured bias is more
-# reliable. This is the dominance condition of {doc}`05_averaging_qr` over again, as
-# {ref}`ex-boot-cls` shows.
+# With six slopes, the estimated squared bias is a sum of six terms, and varies less relative to its
+# mean. The dominance condition of {doc}`Chapter 5 <05_averaging_qr>` has the same explanation, and
+# {ref}`ex-boot-cls` shows that the two weights are closely related.
 #
-# What would help is a less noisy stand-in for the truth. {doc}`08_plugin_averaging` builds one.
+# The biases could be estimated better from a consistent estimator with less variance than IVQR.
+# {doc}`Chapter 8 <08_plugin_averaging>` uses one.
 #
-# ## What inference does an average carry?
+# (sec-boot-inference)=
+# ## Inference after averaging
 #
-# It is tempting to read a standard error off the bottom of the bowl, and put an interval around the
-# average. That fails for three reasons. The average is biased on purpose. The bottom of the bowl is
-# too low, since the weights were chosen to make it low. And the weights are random even in large
-# samples, so the average is not normally distributed.
+# It is tempting to use the square root of the minimised risk as a standard error, and to centre a
+# confidence interval on the average. That fails for three reasons. The average is biased. The
+# minimised risk understates the true risk, since the weights were chosen to minimise it. And the
+# weights are random even in large samples, so the average is not asymptotically normal.
 #
-# We can measure the damage without fitting anything. Draw one slope's IVQR estimate from a standard
-# normal law around a truth of zero, and let it have one rival, which saves 80% of the variance but
-# may be biased. We give the bootstrap the exact variances, so it has only the bias to estimate. The
-# table shows how often each interval holds the truth.
+# We can measure the consequence without fitting anything. Draw one slope's IVQR estimate from a
+# standard normal distribution, so that the true slope is zero. Average it with one other estimator,
+# which has 80% less variance but may be biased. We give the bootstrap the exact variances, so it
+# has only the bias to estimate. The table shows each interval's **coverage**, the share of samples
+# in which it contains the true value.
 
 # %%
 shared, own = np.random.default_rng(seed).standard_normal((2, 100_000))
-saved = 0.8
-ivqr = np.sqrt(1 - saved) * shared - np.sqrt(saved) * own
+reduction = 0.8
+ivqr = np.sqrt(1 - reduction) * shared - np.sqrt(reduction) * own
 
 coverage = {}
 for bias in (0, 1, 2, 3, 5):
-    gap = np.sqrt(1 - saved) * shared + bias - ivqr  # the rival minus IVQR
-    weight = saved / (saved + gap**2)  # the bottom of the bowl, derived in the exercises
-    lowest_risk = 1 - saved * weight
+    difference = np.sqrt(1 - reduction) * shared + bias - ivqr  # the other estimate minus IVQR
+    weight = reduction / (reduction + difference**2)  # minimises the risk: see the exercises
+    average, std_error = ivqr + weight * difference, np.sqrt(1 - reduction * weight)
     coverage[bias] = {
-        "around the average": np.mean(np.abs(ivqr + weight * gap) < 1.96 * np.sqrt(lowest_risk)),
+        "around the average": np.mean(np.abs(average) < 1.96 * std_error),
         "around ivqr": np.mean(np.abs(ivqr) < 1.96),
     }
-pd.DataFrame(coverage).rename_axis(columns="bias of the rival").round(2)
+pd.DataFrame(coverage).rename_axis(columns="bias").round(2)
 
 # %% [markdown]
-# Both intervals claim to hold the truth 95% of the time. The tempting one falls well short when the
-# rival's bias is one or two standard errors of IVQR, and one sample cannot rule that out.
+# Both intervals have a nominal coverage of 95%. The one around the average covers only about 85% of
+# the time when the bias is one or two standard errors of IVQR, and one sample cannot rule out a
+# bias of that size.
 #
-# The paper offers no inference for its averages, and the IVQR interval is valid whatever the
-# rival's bias. So **every average in the package carries the standard errors, intervals and
+# The paper offers no inference for its averages, and the IVQR interval is valid whatever the other
+# estimators' biases. So **every average in the package reports the standard errors, intervals and
 # p-values of `ivqr`**, and its intervals are centred on that estimate, not on the average. Here are
 # the first two slopes of our worked example.
 
@@ -444,17 +467,17 @@ assert np.allclose(fit.conf_int(), model.fit(tau, "ivqr").conf_int())
 pd.concat([fit.params, fit.conf_int()], axis=1).iloc[1:3].round(2) + 0.0
 
 # %% [markdown]
-# If you report an average, give the IVQR interval with it, as the range that the data allow.
-# Averaging can bring the estimate nearer the truth, but it does not narrow the range.
+# If you report an average, give IVQR's confidence interval with it. Averaging can reduce the error
+# of the point estimate, but it does not shorten the interval.
 #
 # ## What to remember
 #
 # - The bootstrap treats the IVQR estimate as the truth, and measures the errors of IVQR, 2SLS and
 #   QR around it.
-# - The risk of any mix is $w'Qw$. That is a bowl over the simplex, and its lowest point can be
-#   found exactly.
-# - The bias is measured from a noisy estimate. With one endogenous regressor, that can make the
-#   average worse than IVQR.
+# - The bootstrap risk of an average is $w'Qw$. It is convex, and its minimum over the simplex can
+#   be found exactly.
+# - The biases are estimated as distances from IVQR, so they include IVQR's sampling error. With one
+#   endogenous regressor, that can make the average worse than IVQR.
 # - An average is a point estimate. Its intervals are those of IVQR.
 #
 # ## Exercises
@@ -464,7 +487,7 @@ pd.concat([fit.params, fit.conf_int()], axis=1).iloc[1:3].round(2) + 0.0
 #
 # The paper uses 50 resamples. Refit `model` with eight different bootstrap seeds, using first 10
 # resamples and then 100. How much does the weight on QR vary from seed to seed? How much does the
-# first slope vary, beside its standard error?
+# first slope vary, relative to its standard error?
 # ```
 #
 # ```{solution-start} ex-boot-draws
@@ -476,7 +499,7 @@ for count in (10, 100):
     refits = [model.fit(tau, "avg_bootstrap", n_bootstrap=count, seed=s) for s in range(8)]
     weight_sd = np.std([each.averaging_weights["qr"] for each in refits], ddof=1)
     slope_sd = np.std([each.params.iloc[1] for each in refits], ddof=1) / fit.std_errors.iloc[1]
-    print(f"B = {count:>3}: weight ± {weight_sd:.2f}, slope ± {slope_sd:.2f} standard errors")
+    print(f"B = {count:>3}: std. dev. of weight {weight_sd:.2f}, of slope / s.e. {slope_sd:.2f}")
 
 # %% [markdown]
 # Bootstrap noise falls like $1/\sqrt B$, so ten times the resamples should cut it to about a third.
@@ -487,21 +510,22 @@ for count in (10, 100):
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Derive: an old friend
+# ```{exercise} Derive: the weight with two estimators
 # :label: ex-boot-cls
 #
-# Average IVQR with just one rival, for one coefficient, with $\Upsilon = 1$. Across resamples, let
-# IVQR be centred on its original estimate with the variance $v_1$. Let the rival be centred a
-# distance $d$ away, with the variance $v_2 < v_1$, and let their covariance be $v_2$, as it is when
-# the rival is efficient. Write down $Q$, and find the weight on the rival and the lowest risk.
-# Where have you seen this weight before?
+# Average IVQR with just one other estimator, for one coefficient, with $\Upsilon = 1$. Across
+# resamples, let IVQR be centred on its original estimate with the variance $v_1$. Let the other be
+# centred a distance $d$ away, with the variance $v_2 < v_1$, and let their covariance be $v_2$, as
+# it is when the other is efficient. Write down $Q$, and find the weight on the other estimator and
+# the minimum risk. Where have you seen this weight before?
 # ```
 #
 # ```{solution-start} ex-boot-cls
 # :class: dropdown
 # ```
 #
-# Each entry of $Q$ is a covariance plus a product of biases, and only the rival has a bias:
+# Each entry of $Q$ is a covariance plus a product of biases, and only the second estimator has a
+# bias:
 #
 # $$
 # Q = \begin{pmatrix} v_1 & v_2 \\ v_2 & v_2 + d^2 \end{pmatrix}.
@@ -511,7 +535,10 @@ for count in (10, 100):
 # $(d^2,\; v_1 - v_2)$. Hence
 #
 # $$
-# w_2 = \frac{v_1 - v_2}{v_1 - v_2 + d^2}, \qquad w'Qw = v_1 - (v_1 - v_2)\,w_2 .
+# \begin{aligned}
+# w_2 &= \frac{v_1 - v_2}{v_1 - v_2 + d^2}, \\
+# w'Qw &= v_1 - (v_1 - v_2)\,w_2 .
+# \end{aligned}
 # $$
 
 # %%
@@ -524,21 +551,21 @@ for d in (0.5, 1.0, 3.0):
     print(f"d = {d}: formula {formula:.2f}, simplex_weights {best[1]:.2f}")
 
 # %% [markdown]
-# This is the variance saved, over that plus the squared gap: the Cheng–Liao–Shi weight of
-# {doc}`05_averaging_qr`. The bootstrap reaches it by another road, and so shares its weakness with
-# one coefficient. These are also the two formulas behind the coverage table above.
+# This is the Cheng–Liao–Shi weight {eq}`eq-avgqr-weight`, with the variance reduction $v_1 - v_2$
+# and the squared difference $d^2$. So with one coefficient the bootstrap average, like that one,
+# can have a higher risk than IVQR. These are also the two formulas behind the coverage table above.
 #
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Implement: forget the bias
+# ```{exercise} Implement: omit the bias
 # :label: ex-boot-centred
 #
-# A common slip is to measure each estimator's errors from its *own* mean over the resamples. Build
-# the resulting risk matrix from `draws`, and find its weights. Then split $Q$ into this matrix and
-# a remainder, and show that the remainder is made of the estimated biases alone. Then compare the
-# two sets of weights where QR is badly biased, in a sample from `Model2(c0=0.4, n=4000)`. Would the
-# new average be consistent?
+# A common mistake is to measure each estimator's errors from its *own* mean over the resamples.
+# Build the resulting risk matrix from `draws`, and find its weights. Then split $Q$ into this
+# matrix and a remainder, and show that the remainder is made of the estimated biases alone. Then
+# compare the two sets of weights where QR is badly biased, in a sample from
+# `Model2(c0=0.4, n=4000)`. Would the new average be consistent?
 # ```
 #
 # ```{solution-start} ex-boot-centred
@@ -560,9 +587,9 @@ pd.DataFrame({"variance and bias": w, "variance alone": w_variance}, names).roun
 
 # %% [markdown]
 # $Q$ is a variance matrix plus a matrix of products of biases, as the assertion confirms. Without
-# the second part, most of the weight goes to QR, simply because its cloud is the smallest. With
-# mild endogeneity QR may deserve that weight, and the two columns can be alike. With strong
-# endogeneity it does not.
+# the second part, most of the weight goes to QR, because its variance is the smallest. With mild
+# endogeneity that weight may do little harm. With strong endogeneity it biases the average, as the
+# next sample shows.
 
 # %%
 strong = Model2(c0=0.4, n=4000).draw(np.random.default_rng(seed))
@@ -571,16 +598,17 @@ again = np.array([three_estimates(rng.integers(4000, size=4000), strong) for _ i
 loss = np.diag([0, *strong["endog"].var(axis=0)])
 
 for label, centre in {"variance and bias": first[0], "variance alone": again.mean(axis=0)}.items():
-    mix = simplex_weights(risk_matrix(again - centre, loss))
-    mean_error = np.mean((mix @ first)[1:] - 2.5)
-    print(f"{label:>17}: weight on QR {mix[2]:.2f}, mean error of the slopes {mean_error:+z.2f}")
+    weights = simplex_weights(risk_matrix(again - centre, loss))
+    mean_error = np.mean((weights @ first)[1:] - 2.5)
+    print(f"{label:>17}: weight on QR {weights[2]:.2f}, mean slope error {mean_error:+z.2f}")
 
 # %% [markdown]
-# The true $Q$ all but shuts QR out. The variance alone still favours it, and takes on its bias.
+# The full $Q$ gives QR almost no weight. The variance alone still favours it, so that average
+# inherits its bias.
 #
 # That would stay so however large the sample, so under endogeneity the average would be
-# inconsistent. In the true $Q$ the variances shrink like $1/n$ and a real bias does not, which is
-# what drives out a biased estimator as the sample grows.
+# inconsistent. In the full $Q$ the variances shrink like $1/n$ and an asymptotic bias does not, so
+# the weight on an inconsistent estimator converges to zero.
 #
 # ```{solution-end}
 # ```
