@@ -33,6 +33,7 @@ parts:
       - file: notebooks/14_across_quantiles.ipynb
       - file: notebooks/15_sensitivity.ipynb
       - file: notebooks/16_panels.ipynb
+      - file: notebooks/18_which_effect.ipynb
   - caption: User guide
     chapters:
       - file: book/downloads
