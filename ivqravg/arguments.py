@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
+from itertools import islice
 from typing import Any, Final, Self
 
 import numpy as np
@@ -24,6 +25,9 @@ SEED: Final = 0
 COV_TYPE: Final = "robust"
 PROGRESS: Final = True
 LEVEL: Final = 0.95
+
+MAX_QUANTILES = 2_000
+MAX_COUNTS = {"n_bootstrap": 100_000, "n_reps": 1_000_000}
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,8 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 def check_count(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if value > MAX_COUNTS.get(name, value):
+        raise ValueError(f"{name} is {value:,}. Use at most {MAX_COUNTS[name]:,}.")
 
 
 def check_range(name: str, value: Any, low: float, high: float) -> None:
@@ -110,7 +116,11 @@ def check_tau(tau: float) -> float:
 
 def check_taus(taus: Any) -> tuple[float, ...]:
     """Distinct quantiles in increasing order, with 0.1 * 3 read as 0.3."""
-    values = as_list(taus)
+    several = np.iterable(taus) and not isinstance(taus, str)
+    values = list(islice(taus, MAX_QUANTILES + 1)) if several else [taus]  # it may never end
+    if len(values) > MAX_QUANTILES:
+        count = f"{len(taus):,}" if hasattr(taus, "__len__") else "too many"
+        raise ValueError(f"taus has {count} quantiles. Use a grid of at most {MAX_QUANTILES:,}.")
     if not values:
         raise ValueError("taus is empty; give quantiles such as [0.25, 0.5, 0.75].")
     rounded = {float(f"{check_tau(tau):.12g}") for tau in values}

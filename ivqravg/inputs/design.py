@@ -1,9 +1,10 @@
 """One validated design: the finite arrays of full rank that every estimator starts from."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,9 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 from ivqravg.arguments import Array, Codes
 from ivqravg.errors import DataWarning, IdentificationError, listing, warn
 from ivqravg.inputs import coding, columns
-from ivqravg.inputs.coding import Coding, Column, Encoder, Term, check_finite, read_arrays
+from ivqravg.inputs.coding import Column, Encoder, Term, Variables
 from ivqravg.inputs.columns import Values
-from ivqravg.inputs.observations import Groups, SamplingColumns, read_sampling_columns
+from ivqravg.inputs.observations import Observations, read_observations
 
 CONSTANT = 2e-14  # a range this small, relative to the values, is rounding error
 _SINGLE = 1e-6  # the same for values that were once in single precision
@@ -25,26 +26,22 @@ _CHUNK = 4096  # rows at a time, so that the centred matrix is never held whole
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """Finite float arrays of full column rank, with the names of their columns."""
+class Design(Observations):
+    """Finite float arrays of full column rank, with the names of their columns.
+
+    There are at least two clusters, if any, and each group has two observations or more. With an
+    absorbed factor, x and z have full rank within its groups too, but are not demeaned.
+    """
 
     y: Array
     x: Array  # (1, controls, endogenous regressors)
     z: Array  # (1, controls, excluded instruments)
-    weights: Array | None  # positive, as the user gave them
-    clusters: Codes | None  # codes 0, 1, ..., at least two
     dependent: str
     exog: tuple[str, ...]  # "Intercept" first
     endog: tuple[str, ...]
     instruments: tuple[str, ...]  # the excluded ones
-    n_missing: int = 0  # rows dropped for a missing value
-    second_clusters: Codes | None = None  # codes of the second way to cluster
-    # With an absorbed factor, x and z have full rank within its groups too, but are not demeaned.
-    groups: Codes | None = None  # codes 0, 1, ..., each in two rows or more
-    group_labels: pd.Index | None = None  # the label of each code
-    absorbed: str | None = None  # the factor's name
-    n_singletons: int = 0  # rows dropped as the only ones of their group
-    dates: tuple[pd.Series, ...] = ()  # to check the order of a time series
+    n_missing: int  # rows dropped for a missing value
+    n_singletons: int  # rows dropped as the only ones of their group
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -67,15 +64,9 @@ def from_arrays(
     given = {"exog": exog, "endog": endog, "instruments": instruments}
     controls, endogenous, excluded = (columns.split(data, role) for role, data in given.items())
     regressors = controls + endogenous
-    sampling = read_sampling_columns(
-        weights,
-        clusters,
-        absorb,
-        weight_type,
-        [dependent, *given.values()],
-        [(outcome, y), *regressors, *excluded],
-    )
-    coding.check_size(len(y), 1 + len(regressors) + len(excluded))
+    tables, named = [dependent, *given.values()], [(outcome, y), *regressors, *excluded]
+    sampling = read_observations((weights, clusters, absorb), weight_type, tables, named)
+    coding.check_size(len(y), len(named))
     _check_unique(name for name, _ in regressors)
     values = {name: columns.as_values(column, name) for name, column in regressors}
     for j, (name, column) in enumerate(excluded):
@@ -87,24 +78,31 @@ def from_arrays(
             excluded[j] = name, column
         values[name] = instrument
     terms = [[(name,) for name, _ in part] for part in (controls, endogenous, excluded)]
-    design, coded = build(outcome, columns.as_numbers(y, outcome), values, terms, sampling)
-    _check_own_instruments([name for name, _ in endogenous], [name for name, _ in excluded])
-    read = partial(read_arrays, coded, [name for name, _ in regressors])
-    return design, Encoder(coded, read, design.absorbed, design.group_labels)
+    read = partial(coding.read_arrays, [name for name, _ in regressors])
+    built = build((outcome, columns.as_numbers(y, outcome)), values, terms, sampling, read)
+    both = [name for (name,) in terms[1] if (name,) in terms[2]]
+    if both and set(terms[1]) != set(terms[2]):
+        warn(
+            f"{listing(both)} is endogenous and also an instrument, so it is taken as exogenous. "
+            "Remove it from the instruments, or make it a control.",
+            DataWarning,
+        )
+    return built
 
 
 def build(
-    outcome: str,
-    y: Array,
+    dependent: tuple[str, Array],
     values: dict[str, Values],
     terms: Sequence[Sequence[Term]],
-    sampling: SamplingColumns,
-) -> tuple[Design, Coding]:
+    sampling: Observations,
+    read: Callable[[Encoder, Any], Variables],
+) -> tuple[Design, Encoder]:
     """Validate aligned variables. ``terms`` lists the controls, endogenous and instruments."""
+    outcome, y = dependent
     if outcome in values:
         raise ValueError(f"The outcome {outcome!r} is also on the right-hand side. Remove it.")
     values = {**values, outcome: y}
-    keep, n_missing, n_singletons = sampling.usable_rows(list(values.values()))
+    keep, n_missing, n_singletons = sampling.usable(values.values())
     if (n := int(keep.sum())) < 2:
         if n_singletons:
             raise ValueError(
@@ -118,56 +116,51 @@ def build(
     if n < len(y):
         values = {name: column[keep] for name, column in values.items()}
     sampling = sampling.take(keep)
-    groups = sampling.groups
 
     levels = {}
     for name, column in values.items():
         if not isinstance(column, np.ndarray):
-            values[name] = column = column.remove_unused_categories()
-            levels[name] = [columns.label(level) for level in column.categories]
+            column = column.remove_unused_categories()
+            values[name], levels[name] = column.codes, list(map(columns.label, column.categories))
     controls, endogenous, excluded = _choose_columns(terms, levels, n)
     # In this order the instrument matrix is a slice, which saves copying the largest array.
     every = [*controls, *excluded, *endogenous, Column(outcome, ((outcome, None),))]
-    matrix = coding.fill(every, values, n)
-    exog, instruments, endog, constant = _full_rank_columns(
-        matrix, every, len(controls), len(excluded), sampling
-    )
-    _check_unique(every[j].name for j in exog + endog)
-    z = exog + instruments
-    none_dropped = z[-1] == len(z) - 1
-    design = Design(
-        y=matrix[:, -1].copy(),
-        x=matrix.T[exog + endog].T,
-        z=matrix[:, : len(z)] if none_dropped else matrix.T[z].T,
-        weights=sampling.weights,
-        clusters=sampling.clusters,
-        dependent=outcome,
-        exog=tuple(every[j].name for j in exog),
-        endog=tuple(every[j].name for j in endog),
-        instruments=tuple(every[j].name for j in instruments),
-        n_missing=n_missing,
-        second_clusters=sampling.second_clusters,
-        groups=groups.codes if groups else None,
-        group_labels=groups.labels if groups else None,
-        absorbed=groups.name if groups else None,
-        n_singletons=n_singletons,
-        dates=sampling.dates,
-    )
-    return design, Coding(tuple(every[j] for j in exog + endog), levels, constant)
+    with coding.memory_explained(n, len(every) - 1):
+        # Ask for the copies that whitening will need. This touches no memory, so it fails at once.
+        np.empty((2 * len(every) + len(controls), n))
+        matrix = coding.fill(every, values, n)
+        kept, constant = _full_rank_columns(matrix, every, len(controls), len(excluded), sampling)
+        x, z = kept[0] + kept[1], kept[0] + kept[2]
+        _check_unique(every[j].name for j in x)
+        exog, endog, instruments = (tuple(every[j].name for j in role) for role in kept)
+        design = Design(
+            y=matrix[:, -1].copy(),
+            x=matrix.T[x].T,
+            z=matrix[:, : len(z)] if z[-1] == len(z) - 1 else matrix.T[z].T,
+            dependent=outcome,
+            exog=exog,
+            endog=endog,
+            instruments=instruments,
+            n_missing=n_missing,
+            n_singletons=n_singletons,
+            **vars(sampling),
+        )
+    regressors = tuple(every[j] for j in x)
+    return design, Encoder(regressors, levels, constant, design.absorbed, design.group_labels, read)
 
 
 def _choose_columns(
     terms: Sequence[Sequence[Term]], levels: coding.Levels, n: int
 ) -> list[list[Column]]:
-    """The columns of each role, counted before any is made."""
-    spanned: set[frozenset[str]] = {frozenset()}
-    blocks = [coding.plan(terms[0], levels, spanned)]
-    blocks += [coding.plan(part, levels, set(spanned)) for part in terms[1:]]
-    coding.check_size(n, 1 + sum(coding.width(block, levels) for part in blocks for block in part))
+    """The columns of each role, counted before their interactions are made."""
     found: list[list[Column]] = [[Column("Intercept", ())], [], []]
-    for role, part in zip(found, blocks, strict=True):
-        for block in part:
-            role.extend(coding.expand(block, levels))
+    by_controls: set[frozenset[str]] = {frozenset()}
+    for role, part in zip(found, terms, strict=True):
+        spanned = by_controls if role is found[0] else set(by_controls)
+        for block in (block for term in part for block in coding.plan(term, levels, spanned, n)):
+            choices = [coding.variable_columns(*each, levels) for each in block.items()]
+            coding.check_size(n, sum(map(len, found)) + prod(map(len, choices)))
+            role.extend(coding.interact(choices))
     return found
 
 
@@ -180,13 +173,9 @@ def _check_unique(names: Iterable[str]) -> None:
 
 
 def _full_rank_columns(
-    matrix: Array,
-    every: list[Column],
-    n_exog: int,
-    n_excluded: int,
-    sampling: SamplingColumns,
-) -> tuple[list[int], list[int], list[int], str | None]:
-    """Positions of the controls, instruments and endogenous to keep, and the user's constant.
+    matrix: Array, every: list[Column], n_exog: int, n_excluded: int, sampling: Observations
+) -> tuple[list[list[int]], str | None]:
+    """Positions of the controls, endogenous and instruments to keep, and the user's constant.
 
     The columns are the intercept and controls, the instruments, the endogenous and the outcome.
     With absorbed groups, only their variation within the groups counts. The checks read
@@ -202,16 +191,17 @@ def _full_rank_columns(
     if instruments and not endog:
         raise ValueError("There are instruments but no endogenous regressor. Give both or neither.")
     low, high = matrix.min(axis=0), matrix.max(axis=0)
-    check_finite(every, np.isfinite(low) & np.isfinite(high))
+    coding.check_finite(every, np.isfinite(low) & np.isfinite(high))
     for j in np.flatnonzero(high / 2 - low / 2 < _SINGLE * np.abs(high)):
         if _is_rounding(high[j] - low[j], matrix[:, j]):
             high[j] = low[j]
-    constant = _user_constant(every, exog, low, high)
-    if constant is not None:
-        exog.remove(constant)
+    # The first plain constant column is the intercept, and nothing to warn about.
+    constants = (j for j in exog if low[j] == high[j] != 0)
+    constant = next((j for j in constants if every[j].factors == ((every[j].name, None),)), None)
+    exog = [j for j in exog if j != constant]
     within, n_intercepts = "", 1
     if groups is not None:
-        within, n_intercepts = f" within the groups of {groups.name!r}", len(groups.labels)
+        within, n_intercepts = f" within the groups of {sampling.absorbed!r}", groups.max() + 1
         matrix = _deviations(matrix, weights, groups)
         low, high = matrix.min(axis=0), matrix.max(axis=0)
     gram = _correlations(matrix, low, high, weights)
@@ -263,7 +253,7 @@ def _full_rank_columns(
         )
     if dropped:
         warn(note, DataWarning)
-    return [0, *exog], instruments, endog, None if constant is None else every[constant].name
+    return [[0, *exog], endog, instruments], None if constant is None else every[constant].name
 
 
 def _is_rounding(change: float, column: Array) -> bool:
@@ -278,18 +268,8 @@ def _is_rounding(change: float, column: Array) -> bool:
     return bool(change < 1e-4 * np.ptp(column) and not is_whole)
 
 
-def _user_constant(every: list[Column], exog: list[int], low: Array, high: Array) -> int | None:
-    """The first plain constant column, which is the intercept and nothing to warn about."""
-    for j in exog:
-        is_plain = every[j].factors == ((every[j].name, None),)
-        if is_plain and low[j] == high[j] != 0:
-            return j
-    return None
-
-
-def _deviations(matrix: Array, weights: Array | None, groups: Groups) -> Array:
+def _deviations(matrix: Array, weights: Array | None, codes: Codes) -> Array:
     """Each column less its weighted mean in each group; exactly zero if it is constant in them."""
-    codes = groups.codes
     share = np.ones(len(codes)) if weights is None else weights / weights.max()
     total = np.bincount(codes, share)
     member = np.empty(len(total), dtype=np.intp)  # one row of each group
@@ -299,8 +279,7 @@ def _deviations(matrix: Array, weights: Array | None, groups: Groups) -> Array:
         # Subtracting a member's value is exact where subtracting a mean would leave rounding error.
         shifted = column - column[member][codes]
         if not _is_rounding(np.abs(shifted).max(), column):
-            means = np.bincount(codes, share * shifted) / total
-            deviations[:, j] = shifted - means[codes]
+            deviations[:, j] = shifted - (np.bincount(codes, share * shifted) / total)[codes]
     return deviations
 
 
@@ -352,14 +331,3 @@ def _identified(gram: Array, exog: list[int], endog: list[int], instruments: lis
     first_stage = dtrtrs(factor_z, gram.take(z, 0).take(endog, 1), lower=True)[0][k:]
     canonical = dtrtrs(factor_x[k:, k:], first_stage.T, lower=True)[0]
     return bool(np.linalg.svd(canonical, compute_uv=False)[-1] > UNCORRELATED)
-
-
-def _check_own_instruments(endogenous: list[str], instruments: list[str]) -> None:
-    """Warn of an endogenous column that is also among other instruments."""
-    both = [name for name in endogenous if name in instruments]
-    if both and set(endogenous) != set(instruments):
-        warn(
-            f"{listing(both)} is endogenous and also an instrument, so it is taken as exogenous. "
-            "Remove it from the instruments, or make it a control.",
-            DataWarning,
-        )

@@ -32,7 +32,8 @@ _STEPS = ast.Call | ast.BinOp | ast.UnaryOp | ast.Compare | ast.Attribute | ast.
 _ARRAYS = np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray
 
 FUNCTIONS: dict[str, Any] = {**TRANSFORMS, "pd": pd}
-LEARNERS = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+_BASES = ("poly", "bs", "cr", "cs", "cc")
+MAX_DEGREE = 200  # of a basis, whose cost grows with the square of it
 
 
 @dataclass
@@ -118,7 +119,7 @@ class _Evaluation(ast.NodeTransformer):
         function = FUNCTIONS[name]  # even if a column has the same name
         if name == "C":
             function = partial(categorical, self.rows is not None)
-        elif name in LEARNERS:
+        elif name in ("center", "scale", "standardize", *_BASES):
             state = self.memory.states.setdefault(text, {})
             function = partial(learner, name, state, True if self.rows is None else self.rows)
         node.func = self._name(function)
@@ -222,6 +223,9 @@ def learner(
     name: str, state: dict[str, Any], rows: Mask | bool, column: Any, *args: Any, **options: Any
 ) -> Any:
     """Apply a transform such as center(), which fills an empty ``state`` from only ``rows``."""
+    sizes = [*args[:1], options.get("df"), options.get("degree")] if name in _BASES else []
+    if (size := max(filter(None, sizes), default=0)) > MAX_DEGREE:
+        raise ValueError(f"its degree or df is {size:,}. Use at most {MAX_DEGREE}")
     x = np.asarray(column, dtype=float)
     known = np.isfinite(x) & rows
     if not state and known.sum() < 2:

@@ -28,6 +28,7 @@ from ivqravg.inputs.evaluation import FUNCTIONS, Memory, called, evaluate, free_
 LAGS = {"lag", "shift"}
 CHANGES = LAGS | {"diff", "pct_change", "rolling"}  # they read a few neighbouring rows
 
+Scope = Mapping[str, Any]  # the caller's variables
 Sources = dict[str, Any]  # what an expression reads that has a value for each row, by name
 
 LABELS = "labels of "  # starts the name of a column where it is read as labels, never as numbers
@@ -38,9 +39,7 @@ _COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 class Factor:
     """One factor of a term, with what it learned from the sample."""
 
-    def __init__(
-        self, text: str, is_code: bool, data: pd.DataFrame, variables: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, text: str, is_code: bool, data: pd.DataFrame, variables: Scope) -> None:
         known = columns.names_in(data)
         owner, *attributes = text.split(".")
         if attributes and text not in known and owner in variables:  # such as other_table.x
@@ -59,9 +58,7 @@ class Factor:
                 raise columns.unknown_column(name, data)
         self.constants = freeze(constants, variables.get("__name__"))
 
-    def learn(
-        self, data: pd.DataFrame, variables: Mapping[str, Any], rows: Mask
-    ) -> dict[str, Values]:
+    def learn(self, data: pd.DataFrame, variables: Scope, rows: Mask) -> dict[str, Values]:
         """Evaluate on the sample. The means and knots of transforms come from ``rows``."""
         sources = {name: self._read_sample(name, data, variables) for name in self.inputs}
         self.types = {name: s.dtype for name, s in sources.items() if isinstance(s, pd.Series)}
@@ -112,7 +109,7 @@ class Factor:
         names = free_names(self.tree, skip) & self.types.keys()
         return {name.removeprefix(LABELS) for name in names}
 
-    def _read_sample(self, name: str, data: pd.DataFrame, variables: Mapping[str, Any]) -> Any:
+    def _read_sample(self, name: str, data: pd.DataFrame, variables: Scope) -> Any:
         """A Series of floats, of categories or of text; or the caller's matrix or table."""
         bare = name.removeprefix(LABELS)
         if bare in columns.names_in(data):
@@ -231,7 +228,7 @@ def _fingerprint(sources: Sources, values: dict[str, Values]) -> list[int]:
     return checksums
 
 
-def callers_variables() -> Mapping[str, Any]:
+def callers_variables() -> Scope:
     """The variables in sight of the line that called the package."""
     frame = sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):

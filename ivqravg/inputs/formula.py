@@ -5,9 +5,10 @@ levels and columns are then chosen by the same code that serves arrays.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from itertools import combinations, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from ivqravg.inputs import columns
 from ivqravg.inputs.coding import Encoder, Term, Variables, check_size
 from ivqravg.inputs.columns import Values
 from ivqravg.inputs.design import Design, build
-from ivqravg.inputs.factors import CHANGES, LAGS, Factor, callers_variables
-from ivqravg.inputs.observations import SamplingColumns, read_sampling_columns
+from ivqravg.inputs.factors import CHANGES, LAGS, Factor, Scope, callers_variables
+from ivqravg.inputs.observations import Observations, read_observations
 from ivqravg.inputs.syntax import Formula, parse
 
 _IN_ROW_ORDER = CHANGES | {"cumsum", "cumprod", "cummax", "cummin", "expanding", "ewm", "roll"}
@@ -39,41 +40,37 @@ def from_formula(
 ) -> tuple[Design, Encoder]:
     """The design of a formula, and the encoder of new data."""
     table = columns.as_table(data)
-    parsed = parse(formula, columns.names_in(table))
+    parsed = parse(formula, columns.names_in(table), len(table))
     check_size(len(table), 1 + sum(map(len, parsed.parts)))
-    sampling = read_sampling_columns(
-        weights, clusters, absorb, weight_type, [table], [("data", table)]
-    )
+    given = weights, clusters, absorb
+    sampling = read_observations(given, weight_type, [table], [("data", table)])
     variables = callers_variables()
     factors = {text: Factor(text, code, table, variables) for text, code in parsed.is_code.items()}
-
-    values = _learn(list(factors.values()), table, variables, sampling)
+    values = _learn(factors.values(), table, variables, sampling)
 
     right = [factors[text] for part in parsed.parts for term in part for text in term]
     _check_outcome(factors[parsed.outcome], right)
     _check_ratios(parsed, factors)
     _check_lags(factors, table, is_grouped=clusters is not None or absorb is not None)
     y = columns.as_numbers(values.pop(parsed.outcome), parsed.outcome)
-    terms = [_expand(part, factors) for part in parsed.parts]
+    # One factor may give several variables, as poly() does.
+    named = [[[factors[text].numeric for text in term] for term in part] for part in parsed.parts]
+    check_size(len(table), 1 + sum(prod(map(len, term)) for part in named for term in part))
+    terms = [[each for term in part for each in product(*term)] for part in named]
     mistake = _false_exogeneity(parsed, factors)
     try:
-        design, coding = build(parsed.outcome, y, values, terms, sampling)
+        built = build((parsed.outcome, y), values, terms, sampling, partial(_read_new, factors))
     except IdentificationError as error:
         if mistake:  # which is the likely cause
             raise IdentificationError(f"{error} {mistake}") from None
         raise
     if mistake:
         warn(mistake, DataWarning)
-    needed = [factor for factor in factors.values() if factor.numeric.keys() & coding.variables]
-    read = partial(_read_factors, needed)
-    return design, Encoder(coding, read, design.absorbed, design.group_labels)
+    return built
 
 
 def _learn(
-    factors: list[Factor],
-    table: pd.DataFrame,
-    variables: Mapping[str, Any],
-    sampling: SamplingColumns,
+    factors: Collection[Factor], table: pd.DataFrame, variables: Scope, sampling: Observations
 ) -> dict[str, Values]:
     """Evaluate the factors on the sample."""
     values: dict[str, Values] = {}
@@ -82,7 +79,7 @@ def _learn(
     learners = [factor for factor in factors if factor.memory.states]
     if not learners:
         return values
-    rows = sampling.usable_rows(list(values.values())).keep
+    rows = sampling.usable(values.values())[0]
     if 1 < rows.sum() < len(rows):  # learn again, from only the rows that will be fitted
         for factor in learners:
             for name, column in factor.learn(table, variables, rows).items():
@@ -92,19 +89,12 @@ def _learn(
     return values
 
 
-def _expand(terms: list[Term], factors: dict[str, Factor]) -> list[Term]:
-    """Terms of variables from terms of factors, one of which may give several, as poly() does."""
-    expanded: list[Term] = []
-    for term in terms:
-        expanded.extend(product(*(factors[text].numeric for text in term)))
-    return expanded
-
-
-def _read_factors(factors: list[Factor], data: Any) -> Variables:
-    table = columns.as_table(data)
+def _read_new(factors: Mapping[str, Factor], encoder: Encoder, data: Any) -> Variables:
+    table, needed = columns.as_table(data), set(encoder.variables)
     values: dict[str, Values] = {}
-    for factor in factors:
-        values |= factor.apply(table)
+    for factor in factors.values():
+        if factor.numeric.keys() & needed:
+            values |= factor.apply(table)
     return values, table.index
 
 

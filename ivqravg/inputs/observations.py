@@ -1,15 +1,15 @@
 """Read each observation's weight, clusters and group, and find the usable observations."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from ivqravg.arguments import Codes
+from ivqravg.arguments import Array, Codes
 from ivqravg.inputs import columns
 from ivqravg.inputs.columns import Mask, Values, to_pandas
 
@@ -19,43 +19,29 @@ _TIME = re.compile(
 )
 
 
-class Groups(NamedTuple):
-    """The absorbed factor, whose every group has an intercept of its own."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observations:
+    """The weight, the clusters and the group of each observation.
 
-    name: str
-    codes: Codes  # -1 if missing
-    labels: pd.Index  # of each code
+    A missing cluster or group has the code -1. After ``take``, the weights are positive and the
+    codes are 0, 1, ... without gaps.
+    """
 
-
-class Rows(NamedTuple):
-    """The rows that will be fitted, and how many others are dropped for each reason."""
-
-    keep: Mask
-    n_missing: int
-    n_singletons: int
-
-
-@dataclass(frozen=True)
-class SamplingColumns:
-    """The weight, the clusters and the group of each row."""
-
-    weights: NDArray[np.floating] | None
-    clusters: Codes | None  # -1 if missing
-    second_clusters: Codes | None
-    groups: Groups | None
-    dates: tuple[pd.Series, ...]  # whatever may tell the time
+    weights: Array | None  # as the user gave them
     frequencies: bool  # whether a weight is a number of observations
+    clusters: Codes | None
+    second_clusters: Codes | None  # of the second way to cluster
+    groups: Codes | None  # of the absorbed factor, whose every group has an intercept of its own
+    group_labels: pd.Index | None  # the label of each code
+    absorbed: str | None  # the factor's name
+    dates: tuple[pd.Series, ...]  # to check the order of a time series
 
-    def usable_rows(self, variables: Sequence[Values]) -> Rows:
-        """The rows that are complete, have weight, and are not alone in their group."""
-        missing = np.zeros(len(variables[0]), dtype=bool)
-        for values in variables:
-            missing |= columns.is_missing(values)
-        for codes in (self.clusters, self.second_clusters):
+    def usable(self, variables: Iterable[Values]) -> tuple[Mask, int, int]:
+        """The rows to fit, the number with a missing value, and the number alone in their group."""
+        missing = reduce(np.logical_or, map(columns.is_missing, variables))
+        for codes in (self.clusters, self.second_clusters, self.groups):
             if codes is not None:
                 missing |= codes < 0
-        if self.groups is not None:
-            missing |= self.groups.codes < 0
         keep = ~missing
         if self.weights is not None:
             keep &= self.weights > 0
@@ -63,62 +49,59 @@ class SamplingColumns:
             missing &= self.weights != 0  # such a row was left out on purpose
         n_singletons = 0
         if self.groups is not None:  # a group's own intercept would fit its only row exactly
-            codes = self.groups.codes[keep]
+            codes = self.groups[keep]
             counts = self.weights[keep] if self.frequencies and self.weights is not None else None
             alone = np.bincount(codes, counts)[codes] == 1
             keep[np.flatnonzero(keep)[alone]] = False
             n_singletons = int(alone.sum())
-        return Rows(keep, int(missing.sum()), n_singletons)
+        return keep, int(missing.sum()), n_singletons
 
-    def take(self, keep: Mask) -> "SamplingColumns":
+    def take(self, keep: Mask) -> Self:
         """The same for only the rows to keep."""
-        weights = None if self.weights is None else self.weights[keep]
-        clusters = _take_clusters(self.clusters, keep)
-        second_clusters = _take_clusters(self.second_clusters, keep)
-        groups = None
-        if self.groups is not None:
-            codes, used = _renumber(self.groups.codes[keep])
-            groups = Groups(self.groups.name, codes, self.groups.labels[np.flatnonzero(used)])
+        kept: dict[str, Any] = {"weights": None if self.weights is None else self.weights[keep]}
+        for name in ("clusters", "second_clusters", "groups"):
+            if (codes := getattr(self, name)) is not None:
+                used = np.bincount(codes := codes[keep]) > 0
+                kept[name] = (np.cumsum(used) - 1)[codes]
+                if name == "groups" and self.group_labels is not None:
+                    kept["group_labels"] = self.group_labels[np.flatnonzero(used)]
+                elif used.sum() < 2:
+                    raise ValueError("All rows are in one cluster. Use finer clusters, or none.")
         dates = tuple(column[keep] for column in self.dates if len(column) == len(keep))
-        return SamplingColumns(weights, clusters, second_clusters, groups, dates, self.frequencies)
+        return replace(self, dates=dates, **kept)
 
 
-def _take_clusters(codes: Codes | None, keep: Mask) -> Codes | None:
-    if codes is None:
-        return None
-    codes, used = _renumber(codes[keep])
-    if used.sum() < 2:
-        raise ValueError("All rows are in one cluster. Use finer clusters, or none.")
-    return codes
-
-
-def _renumber(codes: Codes) -> tuple[Codes, Mask]:
-    """Codes 0, 1, ... without gaps, and which of the old codes were in use."""
-    used = np.bincount(codes) > 0
-    return (np.cumsum(used) - 1)[codes], used
-
-
-def read_sampling_columns(
-    weights: Any,
-    clusters: Any,
-    absorb: Any,
-    weight_type: str | None,
-    tables: Sequence[Any],
-    variables: list[Named],
-) -> SamplingColumns:
-    """Read the arguments, which may name columns of ``tables``, and see that all rows line up."""
-    n = len(variables[0][1])
+def read_observations(
+    given: Sequence[Any], weight_type: str | None, tables: Sequence[Any], variables: list[Named]
+) -> Observations:
+    """Read the ``given`` weights, clusters and absorb, which may name columns of ``tables``."""
+    (weights, clusters, absorb), n = given, len(variables[0][1])
     weight = _read(weights, "weights", tables)
-    cluster = _read_clusters(clusters, tables, n)
-    group = _read_absorbed(absorb, tables, n)
+    if len(cluster := _read(clusters, "clusters", tables, n)) > 2:
+        raise ValueError(
+            f"clusters has {len(cluster)} columns, but rows can be clustered in at most two ways. "
+            "Give one or two; of nested ones, such as county and state, only the coarser."
+        )
+    if len(group := _read(absorb, "absorb", tables, n)) > 1:
+        raise ValueError(
+            f"absorb takes one factor, but was given {len(group)}. Absorb the one with the most "
+            "levels, and make the others controls, with C() in a formula or .astype('category')."
+        )
+    # A Series such as id // 2 keeps its name, but predict must not take the column id for it.
+    if group and not isinstance(absorb, str) and _is_altered(*group[0], tables):
+        group = [("absorb", group[0][1])]
     columns.check_aligned([*variables, *weight, *cluster, *group])
-    return SamplingColumns(
-        _as_weights(*weight[0]) if weight else None,
-        _as_codes(cluster[0][1]) if cluster else None,
-        _as_codes(cluster[1][1]) if len(cluster) == 2 else None,
-        _as_groups(*group[0]) if group else None,
-        tuple(column for table in tables for column in _dates(table)),
-        weight_type == "frequency",
+    ways = [columns.as_categorical(column).codes.astype(np.intp) for _, column in cluster]
+    factor = columns.as_categorical(group[0][1]) if group else None
+    return Observations(
+        weights=_as_weights(*weight[0]) if weight else None,
+        frequencies=weight_type == "frequency",
+        clusters=ways[0] if ways else None,
+        second_clusters=ways[1] if len(ways) == 2 else None,
+        groups=None if factor is None else factor.codes.astype(np.intp),
+        group_labels=None if factor is None else factor.categories,
+        absorbed=group[0][0] if group else None,
+        dates=tuple(column for table in tables for column in _dates(table)),
     )
 
 
@@ -129,9 +112,8 @@ def _dates(table: Any) -> list[pd.Series]:
         return []
     levels = map(table.index.get_level_values, range(table.index.nlevels))
     found = [pd.Series(level) for level in levels if _is_time(level.name, level.dtype)]
-    return found + [
-        table.iloc[:, j] for j, each in enumerate(table.dtypes.items()) if _is_time(*each)
-    ]
+    positions = [j for j, each in enumerate(table.dtypes.items()) if _is_time(*each)]
+    return found + [table.iloc[:, j] for j in positions]
 
 
 def _is_time(name: Any, dtype: Any) -> bool:
@@ -174,89 +156,51 @@ def _as_times(column: pd.Series) -> list[pd.Series]:
     return [times.ffill().bfill() for times in ways if times.notna().mean() > 0.9]
 
 
-def _read(given: Any, role: str, tables: Sequence[Any]) -> list[Named]:
-    """The column that an argument holds or names, or none."""
+def _read(given: Any, role: str, tables: Sequence[Any], n: int | None = None) -> list[Named]:
+    """The column that an argument holds or names. Given ``n`` rows, it may hold or list several."""
     if given is None:
         return []
     if isinstance(given, str):
         return [(given, _find(given, role, tables))]
-    if _is_list_of_tuples(given):
-        given = pd.Index(given, tupleize_cols=False)
-    return [columns.single(given, role)]
-
-
-def _is_list_of_tuples(given: Any) -> bool:
-    """Such tuples are labels, not the rows of a table."""
-    return isinstance(given, list) and len(given) > 0 and isinstance(given[0], tuple)
-
-
-def _read_clusters(given: Any, tables: Sequence[Any], n: int) -> list[Named]:
-    found = _read_several(given, "clusters", tables, n)
-    if len(found) > 2:
-        raise ValueError(
-            f"clusters has {len(found)} columns, but rows can be clustered in at most two ways. "
-            "Give one or two; of nested ones, such as county and state, only the coarser."
-        )
+    if n and isinstance(given, list | tuple) and len(given) != n and _lists_columns(given, tables):
+        return [column for item in given for column in _read(item, role, tables)]
+    if isinstance(given, list) and given and isinstance(given[0], tuple):
+        given = pd.Index(given, tupleize_cols=False)  # labels, not the rows of a table
+    if not (found := [columns.single(given, role)] if n is None else columns.split(given, role)):
+        raise ValueError(f"{role} has no columns. Give a column, or None.")
     return found
-
-
-def _read_absorbed(given: Any, tables: Sequence[Any], n: int) -> list[Named]:
-    found = _read_several(given, "absorb", tables, n)
-    if len(found) > 1:
-        raise ValueError(
-            f"absorb takes one factor, but was given {len(found)}. Absorb the one with the most "
-            "levels, and make the others controls, with C() in a formula or .astype('category')."
-        )
-    if isinstance(given, str):
-        return found
-    # A Series such as id // 2 keeps its name, but predict must not take the column id for it.
-    return [("absorb" if _is_altered(*each, tables) else each[0], each[1]) for each in found]
 
 
 def _is_altered(name: str, column: Any, tables: Sequence[Any]) -> bool:
-    frames = [frame for frame in _frames(tables) if name in columns.names_in(frame)]
-    return any(not pd.Index(column).equals(pd.Index(columns.lookup(f, name))) for f in frames)
-
-
-def _read_several(given: Any, role: str, tables: Sequence[Any], n: int) -> list[Named]:
-    """The columns of a table, or of a list of names or of columns; or else the one column."""
-    if isinstance(given, list | tuple) and len(given) != n and _lists_columns(given, tables):
-        return [column for item in given for column in _read(item, role, tables)]
-    if given is None or isinstance(given, str) or _is_list_of_tuples(given):
-        return _read(given, role, tables)
-    if not (found := columns.split(given, role)):
-        raise ValueError(f"{role} has no columns. Give a column, or None.")
-    return found
+    return any(not pd.Index(column).equals(pd.Index(other)) for other in _named(name, tables))
 
 
 def _lists_columns(items: Sequence[Any], tables: Sequence[Any]) -> bool:
     """Are these names and columns, rather than the wrong number of labels?"""
     if len(items) > 2 and isinstance(items[0], str):
-        return any(items[0] in columns.names_in(frame) for frame in _frames(tables))
+        return bool(list(_named(items[0], tables)))
     is_column = [hasattr(item, "__len__") and not isinstance(item, tuple) for item in items]
     return len(items) > 0 and all(is_column)
 
 
-def _frames(tables: Sequence[Any]) -> Iterator[pd.DataFrame]:
-    """Those of the inputs that have names to look up."""
+def _named(name: str, tables: Sequence[Any]) -> Iterator[pd.Series]:
+    """The column or index level of that name, in each input that has one."""
     for table in tables:
         frame = table.to_frame() if isinstance(table, pd.Series) else to_pandas(table)
-        if isinstance(frame, pd.DataFrame):
-            yield frame
+        if isinstance(frame, pd.DataFrame) and name in columns.names_in(frame):
+            yield columns.lookup(frame, name)
 
 
 def _find(name: str, role: str, tables: Sequence[Any]) -> Any:
-    """The column or index level of that name, in the first table that has it."""
-    for frame in _frames(tables):
-        if name in columns.names_in(frame):
-            return columns.lookup(frame, name).array
+    for column in _named(name, tables):
+        return column.array
     for table in tables:
         if isinstance(table, pd.DataFrame):
             raise columns.unknown_column(name, table)
     raise ValueError(f"{role}={name!r} names no column here. Pass the values instead.")
 
 
-def _as_weights(name: str, column: Any) -> NDArray[np.floating]:
+def _as_weights(name: str, column: Any) -> Array:
     weights = columns.as_numbers(column, name)
     if np.any((weights < 0) | np.isinf(weights)):
         raise ValueError(
@@ -264,12 +208,3 @@ def _as_weights(name: str, column: Any) -> NDArray[np.floating]:
             "weight zero to leave them out."
         )
     return weights
-
-
-def _as_groups(name: str, column: Any) -> Groups:
-    values = columns.as_categorical(column)
-    return Groups(name, values.codes.astype(np.intp), values.categories)
-
-
-def _as_codes(column: Any) -> Codes:
-    return columns.as_categorical(column).codes.astype(np.intp)

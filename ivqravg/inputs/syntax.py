@@ -3,16 +3,18 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from math import comb, prod
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
-from formulaic.parser.types import ASTNode, Token
+from formulaic.parser.types import ASTNode, Operator, OrderedSet, Token
 
 from ivqravg.errors import DataWarning, warn
-from ivqravg.inputs.coding import Term
+from ivqravg.inputs.coding import MAX_COLUMNS, Term
 
 _EXAMPLE = "Write it like 'y ~ x + [d ~ z]', with backticks around names such as `net assets`."
+_POWER = "this power belongs inside I(), as in I((a * b)**-2)"
 _BRACKETS = "[ ~ ]"  # holds the place of a bracket among the controls
 _QUOTED = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")""")
 _CARET = re.compile(_QUOTED.pattern + r"|\^")
@@ -44,18 +46,24 @@ class Formula:
         return factor if factor.isidentifier() else f"`{factor}`"
 
 
-def parse(formula: str, names: Collection[Any]) -> Formula:
-    """Read a formula for data whose columns have these ``names``."""
+def parse(formula: str, names: Collection[Any], n: int) -> Formula:
+    """Read a formula for ``n`` observations, whose columns have these ``names``."""
     try:
         nodes, mistakes = _read_tree(formula, names)
+        if (count := _count_terms(nodes)) > (most := min(max(n, 1000), MAX_COLUMNS)):
+            raise ValueError(
+                f"it expands to about {count:,} terms, and the limit for {n:,} observations is "
+                f"{most:,}. Use fewer terms, and write out only the interactions that you need"
+            )
         outcome, *parts = _sides(nodes)
         mistakes += _unquoted_names(formula, names) or _lost_terms(formula, nodes)
     except Exception as error:
-        reason = str(error).split("\n")[0].rstrip(".")
-        raise ValueError(f"Cannot read the formula {formula!r}: {reason}. {_EXAMPLE}") from error
+        reason, shown = str(error).split("\n")[0].rstrip("."), repr(formula)[:300]
+        raise ValueError(f"Cannot read the formula {shown}: {reason}. {_EXAMPLE}") from error
     if "1" not in parts[0]:
         raise ValueError("The model always has an intercept. Remove '- 1' or '0' from the formula.")
     is_code: dict[str, bool] = {}
+    spelled: dict[Any, Term] = {}  # x:g and g:x are one term, written as it first was
     roles = []
     for part in (outcome, *parts):
         terms = sorted((term for term in part if term != "1"), key=lambda term: term.degree)
@@ -63,7 +71,7 @@ def parse(formula: str, names: Collection[Any]) -> Formula:
             if factor.eval_method.value == "literal" or factor.expr == _BRACKETS:
                 raise ValueError(f"{factor.expr!r} cannot be part of a term. {_EXAMPLE}")
             is_code[factor.expr] = factor.eval_method.value == "python"
-        roles.append([tuple(factor.expr for factor in term.factors) for term in terms])
+        roles.append([spelled.setdefault(t, tuple(f.expr for f in t.factors)) for t in terms])
     for mistake in mistakes:
         warn(mistake, DataWarning)
     nesting = [_factors(node.args[0]) for node in nodes if node.operator.symbol == "/"]
@@ -87,10 +95,13 @@ def _read_tree(formula: str, names: Collection[Any]) -> tuple[list[Any], list[st
         for j, child in enumerate(node.args):
             if not isinstance(child, ASTNode):
                 continue
-            if child.operator.symbol == "**" and (power := _power_of_variable(*child.args)):
-                node.args[j] = power
-                mistakes += _power_of_columns(*child.args, names=names)
+            if child.operator.symbol == "**" and not isinstance(child.args[1], Token):
+                raise ValueError(_POWER)
+            if child.operator.symbol == "**" and isinstance(child.args[0], Token):
+                node.args[j] = _power_of_variable(child.args, names, mistakes)
                 continue
+            if child.operator.symbol == "**":  # (a + b)**2 is every interaction of two
+                child.operator = Operator("**", arity=2, precedence=0, to_terms=_interactions)
             nodes.append(child)
             if child.operator.symbol == "~":
                 node.args[j] = Token(_BRACKETS, kind="name")
@@ -117,12 +128,40 @@ def _factors(node: Any) -> Term:
     return tuple(dict.fromkeys(f.expr for term in node.to_terms() for f in term.factors))
 
 
-def _power_of_variable(base: Any, power: Any) -> Token | None:
+def _count_terms(nodes: list[Any]) -> int:
+    """The number of terms on the right-hand side, if none repeats, without making them."""
+    counts: dict[int, int] = {}
+    for node in reversed(nodes):
+        sizes = [counts.get(id(operand), 1) for operand in node.args]
+        symbol = node.operator.symbol
+        count = {":": prod(sizes), "*": prod(sizes) + sum(sizes)}.get(symbol, sum(sizes))
+        if symbol == "**" and (power := node.args[1].token).isdecimal():
+            count = sum(comb(sizes[0], k + 1) for k in range(min(int(power), 60)))
+        counts[id(node)] = min(count, 10**18)
+    # Less the outcome, and the intercept or the bracket that the parser counts with each side.
+    return sum(counts[id(node)] - 1 for node in nodes if node.operator.symbol == "~") - 1
+
+
+def _interactions(terms: Any, power: Any) -> Any:
+    """formulaic's power of a sum, but with repeats dropped at each step, which keeps it quick."""
+    if len(terms) < 2 or not (order := str(*power)).isdecimal() or int(order) < 1:
+        raise ValueError(_POWER)
+    found = terms
+    for _ in range(min(int(order), len(terms)) - 1):
+        found = OrderedSet(a * b for a in found for b in terms)
+    return found
+
+
+def _power_of_variable(operands: Any, names: Collection[Any], mistakes: list[str]) -> Token:
     """Read ``x**2`` as the square. To formulaic it is x interacted with itself, which is x."""
-    if not isinstance(power, Token) or (isinstance(base, ASTNode) and len(base.to_terms()) < 2):
-        raise ValueError("this power belongs inside I(), as in I((a * b)**-2)")
-    if isinstance(base, ASTNode):
-        return None  # (a + b)**2 is every interaction of two
+    base, power = operands
+    a, b = base.token, power.token
+    # In fixest and Stata's reghdfe, a sign between two columns asks for their joint levels.
+    if Token.Kind.VALUE not in (base.kind, power.kind) and (b in names or "(" in b):
+        mistakes.append(
+            f"'{a}^{b}' raises {a} to the power {b}. For a dummy for each pair of levels write "
+            f"C({a}):C({b}), and for the power I({a} ** {b})."
+        )
     return Token(sanitize_python_code(f"I({_code(base)} ** {_code(power)})"), kind="python")
 
 
@@ -130,18 +169,6 @@ def _code(token: Token) -> str:
     if token.kind is Token.Kind.NAME and not token.token.isidentifier():
         return f"`{token.token}`"
     return f"({token.token})"
-
-
-def _power_of_columns(*operands: Any, names: Collection[Any]) -> list[str]:
-    """In fixest and Stata's reghdfe, a sign between two columns asks for their joint levels."""
-    base, power = operands
-    if base.kind is Token.Kind.VALUE or not (power.token in names or "(" in power.token):
-        return []
-    a, b = base.token, power.token
-    return [
-        f"'{a}^{b}' raises {a} to the power {b}. For a dummy for each pair of levels write "
-        f"C({a}):C({b}), and for the power I({a} ** {b})."
-    ]
 
 
 def _unquoted_names(formula: str, names: Collection[Any]) -> list[str]:

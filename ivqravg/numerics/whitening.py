@@ -11,6 +11,7 @@ import numpy as np
 
 from ivqravg.arguments import Array
 from ivqravg.errors import IdentificationError, listing
+from ivqravg.inputs.coding import memory_explained
 from ivqravg.inputs.design import Design
 from ivqravg.numerics.arrays import chunks, cross, quantile, robust_scale, times
 
@@ -116,8 +117,9 @@ def check_ranges(design: Design) -> None:
 
 
 def whiten(design: Design, weights: Array) -> Sample:
-    x, transform = orthonormal(design.x, weights)
-    z = orthonormal(design.z, weights)[0] if design.endog else x
+    with memory_explained(len(design.y), len(design.terms) + len(design.instruments)):
+        x, transform = orthonormal(design.x, weights)
+        z = orthonormal(design.z, weights)[0] if design.endog else x
     origin = float(quantile(design.y, 0.5, weights))
     sample = Sample(design, design.y - origin, x, z, weights, transform, origin)
     if sample.residual_scale <= 1e-10 * sample.outcome_scale:

@@ -7,20 +7,14 @@ such as Stata's state their own names and types, and keep them.
 
 import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Literal
 
 import pandas as pd
 
-from ivqravg.inputs.files.cells import read_number
-from ivqravg.inputs.files.conversion import convert
-from ivqravg.inputs.files.formats import (
-    WORKBOOK_STARTS,
-    load,
-    read_sheet,
-    read_text,
-    read_typed,
-    text_columns,
-)
+from ivqravg.arguments import check_positive
+from ivqravg.inputs.files import formats
+from ivqravg.inputs.files.cells import convert, read_number
 from ivqravg.inputs.files.layout import check_for_total, cut_table
 
 
@@ -35,6 +29,7 @@ def read_table(
     missing: str | Iterable[str | float] = (),
     text: str | Iterable[str] = (),
     member: str | None = None,
+    max_bytes: float | None = None,
 ) -> pd.DataFrame:
     """Read delimited text, or an Excel, Stata, SPSS, SAS, Parquet or Feather file.
 
@@ -43,8 +38,9 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        The file, which may be compressed with zip, gzip, bzip2 or xz. Excel needs ``openpyxl``,
-        SPSS and SAS need ``pyreadstat``, and Parquet and Feather need ``pyarrow``.
+        The file, which may be compressed with zip, gzip, bzip2 or xz. Excel needs
+        ``python-calamine``, SPSS and SAS need ``pyreadstat``, and Parquet and Feather need
+        ``pyarrow``.
     encoding : str, optional
         The code page of a text, SPSS or SAS file that is not Unicode, such as ``"cp1250"``.
     delimiter : str, optional
@@ -63,6 +59,9 @@ def read_table(
         and the cells in ``missing`` are then missing.
     member : str, optional
         The file to read from a zip archive that holds several.
+    max_bytes : float, optional
+        The size to which the file may expand, such as ``5e9``. By default, 200 MB or 100 times its
+        size on disk, whichever is more.
 
     Returns
     -------
@@ -75,14 +74,14 @@ def read_table(
     Raises
     ------
     ValueError
-        If the file is damaged, or could be read in two ways.
+        If the file is damaged or too large, or could be read in two ways.
 
     Warns
     -----
     DataWarning
         If a title, note or total is left out, a column is renamed, a row is short, the encoding
-        or sheet is a guess, a label might be a missing value, or a column of numbers stays text
-        because of a stray cell.
+        or sheet is a guess, a label might be a missing value, Eurostat's flags are dropped, or a
+        column of numbers stays text because of a stray cell.
 
     Examples
     --------
@@ -95,27 +94,34 @@ def read_table(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"delimiter must be a single character, not {delimiter!r}.")
+    if max_bytes is not None:
+        check_positive("max_bytes", max_bytes)
     codes = [missing] if isinstance(missing, str | int | float) else list(missing)
     written = [str(code) for code in codes]
     text = [text] if isinstance(text, str) else list(text)
 
     file = os.path.expanduser(path)
-    content, suffix = load(file, member)
-    table = read_typed(content, file, suffix, encoding)
-    if table is not None:
-        grid = text_columns(table)
-    else:
-        if content.startswith(WORKBOOK_STARTS):
-            grid = read_sheet(content, file, suffix, sheet)
+    limit = int(min(max_bytes or max(2e8, 100 * os.path.getsize(file)), 1e18))
+    try:
+        content, suffix = formats.unpack(Path(file).read_bytes(), file, member, limit)
+        if (table := formats.read_typed(content, file, suffix, encoding, limit)) is not None:
+            grid = formats.text_columns(table)
         else:
-            grid = read_text(content, file, encoding, delimiter)
-        grid = cut_table(grid, file, header, written)
-        table = grid.cells
-    if unknown := [name for name in text if name not in table]:
-        raise ValueError(f"{file} has no column {unknown[0]!r} for text=. It has {list(table)}.")
-
-    converted = convert(grid, file, decimal, written, text)
-    table = pd.DataFrame({name: converted.get(name, table[name]) for name in table})
+            if content.startswith(formats.WORKBOOK_STARTS):
+                grid = formats.read_sheet(content, file, sheet, limit)
+            else:
+                grid = formats.read_text(content, file, encoding, delimiter, limit)
+            grid = cut_table(grid, file, header, written)
+            table = grid.cells
+        if unknown := [name for name in text if name not in table]:
+            raise ValueError(f"{file} has no column {unknown[0]!r} for text=, only {list(table)}.")
+        converted = convert(grid, file, decimal, written, text)
+        table = pd.DataFrame({name: converted.get(name, table[name]) for name in table})
+    except MemoryError as error:
+        raise ValueError(
+            f"{file} is too large to read: {str(error) or 'memory ran out'}. You can also save "
+            "only the observations and columns that you need."
+        ) from None
     if codes:  # again by value, since -99 may be stored as a number or written -99.0
         values = [_value(code, decimal) for code in codes]
         for name in table.select_dtypes(["number", "category"]):

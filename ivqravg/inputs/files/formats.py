@@ -3,33 +3,41 @@
 import bz2
 import codecs
 import csv
+import datetime
 import gzip
 import io
 import lzma
 import re
-import warnings
+import sys
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path, PurePosixPath
+from contextlib import contextmanager, suppress
+from functools import partial
+from importlib import import_module
+from itertools import accumulate
+from pathlib import PurePosixPath
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ivqravg.errors import DataWarning, warn
 from ivqravg.inputs.files.cells import SAMPLE_LINES, Grid, is_number, trim
 
-_COMPRESSIONS = {  # by the bytes that such a file starts with
-    rb"\x1f\x8b": ("gzip", gzip.decompress),
-    rb"BZh\d1AY": ("bzip2", bz2.decompress),
-    rb"\xfd7zXZ": ("xz", lzma.decompress),
-}
+MAX_COLUMNS = 20_000  # of a text file; a sheet has at most 16,384
+MAX_LINE = 10_000_000  # characters
+_CELL_BYTES = 8
+_SHEET_CELL_BYTES = 32  # what calamine takes for each cell, even an empty one
+
+# By the bytes that such a file starts with.
+_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _DOCUMENT = re.compile(r"read_?me|codebook|licen[cs]e|\.(pdf|docx?|html?|md|do|r|py|log)$", re.I)
 
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
 _QUOTED = "\x1a"  # free to mark quoted cells, since decoding removes it
 
 WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # many an .xls is really text
-_ENGINES = {".ods": ("odf", "odfpy"), ".xlsb": ("pyxlsb", "pyxlsb")}
+_FILLED_CELL = re.compile(rb"""<(?:\w+:)?c [^>]*?\br=["']([A-Z]+)(\d+)[^>]*(?<!/)>\s*<[^/]""")
 
 # For each suffix: the format, the package and function that read it, and how such a file starts.
 _FORMATS = {
@@ -43,26 +51,58 @@ _FORMATS = {
 }
 
 
-def load(file: str, member: str | None) -> tuple[bytes, str]:
+def _check_size(size: int, limit: int, what: str = "it") -> None:
+    """Raise the error that ``read_table`` explains, as it does a real lack of memory."""
+    if size > limit:
+        raise MemoryError(
+            f"{what} expands to at least {size:,} bytes, and the limit is {limit:,}. If that is "
+            "right and you have the memory, pass a larger max_bytes="
+        )
+
+
+def _check_table(rows: int, columns: int, limit: int) -> None:
+    _check_size(rows * columns * _CELL_BYTES, limit, f"its table of {rows:,} by {columns:,} cells")
+
+
+def unpack(content: bytes, file: str, member: str | None, limit: int) -> tuple[bytes, str]:
     """Return the file's uncompressed content, and the lower-case suffix of that content."""
-    content, name = Path(file).read_bytes(), Path(file).name
-    if content.startswith(b"PK\x03\x04"):
-        with failures_explained(file, "Excel file or zip archive"):
+    name = file
+    for _ in range(10):  # an archive may hold another, or even itself
+        if module := next((m for s, m in _COMPRESSIONS.items() if re.match(s, content)), None):
+            with failures_explained(file, f"is a damaged {module.__name__} file"):
+                # To seek keeps nothing in memory.
+                _check_size(module.open(io.BytesIO(content)).seek(limit + 1), limit)
+                content = module.decompress(content)
+            continue
+        if not content.startswith(b"PK\x03\x04"):
+            break
+        with failures_explained(file, "is not a readable Excel file or zip archive"):
             archive = zipfile.ZipFile(io.BytesIO(content))
-        # A workbook is a zip archive too, with one of these members.
-        if not {"[content_types].xml", "mimetype"} & set(map(str.lower, archive.namelist())):
-            name = _choose_member(archive.namelist(), file, member)
-            with failures_explained(file, "zip archive"):
-                content = archive.read(name)
-    for start, (kind, decompress) in _COMPRESSIONS.items():
-        if re.match(start, content):
-            try:
-                content = decompress(content)
-            except Exception as error:  # a damaged file can fail in any way
-                raise ValueError(
-                    f"{file} is a damaged {kind} file ({error}). Copy it again."
-                ) from error
-    return content, PurePosixPath(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix
+            # A workbook is a zip archive too, with one of these members.
+            if {"[content_types].xml", "mimetype"} & set(map(str.lower, archive.namelist())):
+                _check_workbook(archive, limit)
+                break
+        name, member = _choose_member(archive.namelist(), file, member), None
+        _check_size(archive.getinfo(name).file_size, limit)
+        with failures_explained(file, "is not a readable zip archive"):
+            content = archive.read(name)
+    else:
+        raise ValueError(f"{file} has ten or more archives inside one another. Unpack it first.")
+    return content, PurePosixPath(re.sub(r"(\.(gz|bz2|xz))+$", "", name.lower())).suffix
+
+
+def _check_workbook(archive: zipfile.ZipFile, limit: int) -> None:
+    """Measure each sheet of an .xlsx file, since calamine fills its whole range at once."""
+    _check_size(sum(member.file_size for member in archive.infolist()), limit)
+    for name in filter(re.compile(r"worksheets/[^/]+$").search, archive.namelist()):
+        rows = {cell[1]: int(cell[2]) for cell in _FILLED_CELL.finditer(archive.read(name))}
+        widths = [sum((c - 64) * 26**j for j, c in enumerate(key[::-1])) for key in rows]
+        _check_sheet(max(rows.values(), default=0), max(widths, default=0), limit)
+
+
+def _check_sheet(rows: int, columns: int, limit: int) -> None:
+    what = f"a sheet reaches row {rows:,} and column {columns:,}. Delete any stray cell there. It"
+    _check_size(rows * columns * _SHEET_CELL_BYTES, limit, what)
 
 
 def _choose_member(names: list[str], file: str, member: str | None) -> str:
@@ -77,13 +117,18 @@ def _choose_member(names: list[str], file: str, member: str | None) -> str:
     return found[0]
 
 
-def read_text(content: bytes, file: str, encoding: str | None, delimiter: str | None) -> Grid:
-    text, delimiter = _find_delimiter(_decode(content, file, encoding), delimiter)
+def read_text(
+    content: bytes, file: str, encoding: str | None, delimiter: str | None, limit: int
+) -> Grid:
+    text = _decode(content, file, encoding)
+    if re.search(rf"(?m)^.{{{MAX_LINE + 1}}}", text):
+        raise MemoryError(f"a line has over {MAX_LINE:,} characters. Give each observation a line")
+    text, delimiter = _find_delimiter(text, delimiter)
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     # Parsers drop the quotes, so leave a mark just inside each opening one.
     quoted_cell = rf'(?<![^\n{re.escape(delimiter)}]) *"([^"]*+(?:""[^"]*+)*+")'
-    cells, widths = _split(re.sub(quoted_cell, rf'"{_QUOTED}\1', text), file, delimiter)
+    cells, widths = _split(re.sub(quoted_cell, rf'"{_QUOTED}\1', text), file, delimiter, limit)
     is_text = pd.DataFrame(False, index=cells.index, columns=cells.columns)
     if '"' in text:
         for position, column in cells.items():
@@ -157,128 +202,139 @@ def _find_delimiter(text: str, delimiter: str | None) -> tuple[str, str]:
     return text, delimiter
 
 
-def _split(text: str, file: str, delimiter: str) -> tuple[pd.DataFrame, pd.Series]:
+def _split(text: str, file: str, delimiter: str, limit: int) -> tuple[pd.DataFrame, pd.Series]:
     """Return the grid of cells, and the number of cells that each line really has."""
-    # pandas pads short rows without a word and forgets line numbers, so measure the rows first.
-    rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    widths, swallowed, line = {}, [], 1
-    try:
-        for row in rows:
-            widths[line] = len(row)
-            if rows.line_num > line and "".join(row).count(delimiter) >= len(row) - 1:
-                swallowed.append(f"lines {line} to {rows.line_num}")
-            line = rows.line_num + 1
-        line = max(widths, default=1)  # an unclosed quote makes its row the last one
-        columns = range(max(widths.values(), default=0) + 1)
-        grid = pd.read_csv(
-            io.StringIO(delimiter.join(map(str, columns)) + "\n" + text),
-            sep=delimiter,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (csv.Error, pd.errors.ParserError) as error:
+    # pandas pads short rows without a word and forgets line numbers, so it cannot do this.
+    n_lines = text.count("\n")
+    _check_table(n_lines, 1, limit)
+    reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)
+    rows, swallowed, line, width = {}, [], 1, 0
+    with suppress(csv.Error):  # a cell that is too long
+        for row in reader:
+            if len(row) > MAX_COLUMNS:
+                raise MemoryError(f"line {line} has {len(row):,} columns, over {MAX_COLUMNS:,}")
+            if len(row) > width:
+                _check_table(n_lines, width := len(row), limit)
+            rows[line] = tuple(map(sys.intern, row))  # equal cells share their memory
+            if reader.line_num > line and "".join(row).count(delimiter) >= len(row) - 1:
+                swallowed.append(f"lines {line} to {reader.line_num}")
+            line = reader.line_num + 1
+    if n_lines + 2 not in rows:  # the blank line that was added
         raise ValueError(
-            f'{file}, line {line}: a " is never closed. Remove or close it.'
-        ) from error
+            f'{file}, line {max(rows) if line > n_lines + 2 else line}: a " is never closed, or a '
+            f"cell has over {csv.field_size_limit():,} characters. Close it, or cut the cell."
+        )
     if swallowed:
         warn(
             f"{file}, {', '.join(swallowed[:5])}: read as one row, being inside quotes. "
             'If they are separate rows, remove the stray ".',
             DataWarning,
         )
-    return grid.set_axis(list(widths)).set_axis(columns, axis=1), pd.Series(widths, dtype=int)
+    padded = [row + ("",) * (width + 1 - len(row)) for row in rows.values()]
+    widths = pd.Series(map(len, rows.values()), list(rows))
+    return pd.DataFrame(padded, widths.index, dtype=object), widths
 
 
-def read_sheet(content: bytes, file: str, suffix: str, sheet: str | int | None) -> Grid:
-    engine = "openpyxl" if content.startswith(b"PK") else "xlrd"
-    engine, package = _ENGINES.get(suffix, (engine, engine))
-    options = {"formatting_info": True} if engine == "xlrd" else {}  # to see merged cells
-    with failures_explained(file, "Excel file", package), warnings.catch_warnings():
-        # The engine that pandas prefers does not report merged cells.
-        warnings.filterwarnings("ignore", "The .* engine is deprecated")
-        book = pd.ExcelFile(io.BytesIO(content), engine=engine, engine_kwargs=options)
-        sheets = pd.read_excel(book, None, header=None, dtype=object, na_filter=False)
-    with book:
-        name = _choose_sheet(book, sheets, file, sheet)
-        merged = _merged_ranges(book, name)
-    cells = sheets[name].fillna("#N/A")  # NaN is an error cell
-    values = cells.to_numpy(dtype=object, copy=True)
-    for top, bottom, left, _ in merged:
+def read_sheet(content: bytes, file: str, sheet: str | int | None, limit: int) -> Grid:
+    with failures_explained(file, "is not a readable Excel file", "python-calamine"):
+        from python_calamine import SheetVisibleEnum, load_workbook
+
+        book = load_workbook(io.BytesIO(content))
+        sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    hidden = [
+        each.name for each in book.sheets_metadata if each.visible != SheetVisibleEnum.Visible
+    ]
+    sizes = {name: each.height * each.width for name, each in sheets.items()}
+    chosen = sheets[_choose_sheet(sizes, hidden, file, sheet)]
+    _check_sheet(*(last + 1 for last in chosen.end or (0, 0)), limit=limit)
+    values = np.array(chosen.to_python(skip_empty_area=False), dtype=object, ndmin=2)
+    merged = chosen.merged_cell_ranges or []
+    for (top, left), (bottom, _) in merged:
         # Down a column, a merged cell is one value for several rows. Across, it is often a title.
-        values[top:bottom, left : left + 1] = values[top : top + 1, left : left + 1]
-    cells = pd.DataFrame(values, index=cells.index + 1, dtype=object)
-    is_text = cells.map(lambda cell: isinstance(cell, str))
-    spanning = [top + 1 for top, _, left, right in merged if right - left > 1]
-    return Grid(cells, is_text.astype(bool), "excel", spanning=spanning)
+        values[top : bottom + 1, left : left + 1] = values[top : top + 1, left : left + 1]
+    filled = values != ""
+    cells = pd.DataFrame(values, range(1, len(values) + 1), dtype=object)
+    cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
+    spanning = [top + 1 for (top, left), (_, right) in merged if right > left]
+    is_text = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
+    return Grid(np.frompyfunc(_sheet_cell, 1, 1)(cells), is_text, "excel", spanning=spanning)
 
 
-def _choose_sheet(
-    book: pd.ExcelFile, sheets: dict[str, pd.DataFrame], file: str, sheet: str | int | None
-) -> str:
-    names = list(sheets)
+def _sheet_cell(cell: Any) -> Any:
+    """Give whole numbers as integers, and every date its time of day."""
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
+    return f"{cell} 00:00:00" if type(cell) is datetime.date else cell
+
+
+def _choose_sheet(sizes: dict[str, int], hidden: list[str], file: str, sheet: Any) -> str:
+    names = list(sizes)
     if sheet is None:
-        filled = [name for name in names if not sheets[name].empty]
-        visible = [name for name in filled if not _is_hidden(book, name)]
+        filled = [name for name in names if sizes[name]]
+        visible = [name for name in filled if name not in hidden]
         if filled and not visible:
             warn(f"{file}: only hidden sheets hold anything: {filled}.", DataWarning)
         # The largest, since the first is often a cover page.
-        sheet = max(visible or names, key=lambda name: sheets[name].size)
+        sheet = max(visible or names, key=sizes.__getitem__)
         if others := [name for name in visible if name != sheet]:
             warn(f"{file}: read sheet {sheet!r}, not {others}. Pass sheet= to choose.", DataWarning)
     elif isinstance(sheet, int) and 1 <= sheet <= len(names):
         sheet = names[sheet - 1]
     if sheet not in names:
         raise ValueError(f"{file} has no sheet {sheet!r}. Pass one of {names} as sheet=.")
-    return str(sheet)
+    return sheet
 
 
-def _is_hidden(book: pd.ExcelFile, name: str) -> bool:
-    if book.engine == "xlrd":
-        return book.book.sheet_by_name(name).visibility != 0
-    return book.engine == "openpyxl" and book.book[name].sheet_state != "visible"
-
-
-def _merged_ranges(book: pd.ExcelFile, name: str) -> list[tuple[int, int, int, int]]:
-    """The top, bottom, left and right of each range, as the limits of Python slices."""
-    if book.engine == "xlrd":
-        return book.book.sheet_by_name(name).merged_cells
-    if book.engine != "openpyxl":
-        return []
-    from openpyxl.utils import range_boundaries
-
-    # openpyxl lists merged cells only in its editing mode, which needs far more memory.
-    with book.book[name]._get_source() as xml:
-        ranges = re.findall(rb"""[<:]mergeCell\s+ref=["'](\w+:\w+)""", xml.read())
-    corners = [range_boundaries(found.decode()) for found in ranges]
-    return [(top - 1, bottom, left - 1, right) for left, top, right, bottom in corners]
-
-
-def read_typed(content: bytes, file: str, suffix: str, encoding: str | None) -> pd.DataFrame | None:
+def read_typed(content: bytes, file: str, suffix: str, encoding: str | None, limit: int) -> Any:
     """Return the table with its rows numbered from 1, or None for a file of any other format."""
-    recognised = [known for known, (*_, start) in _FORMATS.items() if re.match(start, content)]
-    suffix = recognised[0] if recognised else suffix
+    if suffix in (".rds", ".rdata", ".rda") or re.match(rb"RD[XAB][23]\n|X\n\0\0\0", content):
+        raise ValueError(
+            f"{file} is in R's own format. Open it in R with readRDS() or load(), and export the "
+            "table with write.csv(data, 'data.csv', row.names = FALSE) or haven::write_dta()."
+        )
+    suffix = next((s for s, (*_, start) in _FORMATS.items() if re.match(start, content)), suffix)
     if suffix not in _FORMATS:
         return None
     kind, package, function, _ = _FORMATS[suffix]
     source = io.BytesIO(content)
-    with failures_explained(file, f"{kind} file", package):
+    with failures_explained(file, f"is not a readable {kind} file", package):
         if kind == "Stata":
             # Labels and date formats only change how Stata shows a number, not how it computes.
             table = pd.read_stata(source, convert_categoricals=False, convert_dates=False)
         elif package == "pyarrow":
+            _check_arrow(content, limit)
             table = getattr(pd, function)(source, dtype_backend="numpy_nullable")
         else:
-            import pyreadstat
-
             options = {"encoding": encoding} if encoding and suffix != ".por" else {}
-            read = getattr(pyreadstat, function)
-            table, _ = read(source, dates_as_pandas_datetime=True, **options)
+            read = partial(getattr(import_module(package), function), **options)
+            about = read(io.BytesIO(content), metadataonly=True)[1]
+            _check_table(about.number_rows or 0, about.number_columns, limit)
+            try:
+                table = read(source, dates_as_pandas_datetime=True)[0]
+            except (OverflowError, ValueError) as error:
+                table = read(io.BytesIO(content), disable_datetime_conversion=True)[0]
+                warn(
+                    f"{file} has an impossible date ({error}), so all its dates and times were "
+                    f"left as {kind}'s own numbers. Convert those you need with pd.to_datetime.",
+                    DataWarning,
+                )
     # pandas saves an index, such as a panel's firm and year, apart from the columns.
     levels = [name for name in table.index.names if name is not None and name not in table]
     table = table.reset_index(levels).set_axis(range(1, len(table) + 1))
     return pd.DataFrame({str(name): _widen(column) for name, column in table.items()})
+
+
+def _check_arrow(content: bytes, limit: int) -> None:
+    """Measure a Parquet or Feather file: numbers by its header, and text a little at a time."""
+    arrow, dataset = import_module("pyarrow"), import_module("pyarrow.dataset")
+    kinds = {b"PAR1": dataset.ParquetFileFormat, b"ARRO": dataset.IpcFileFormat}
+    if content[:4] in kinds:  # the first version of Feather has no compression
+        part = kinds[content[:4]]().make_fragment(arrow.py_buffer(content))
+        _check_table(part.count_rows(), len(part.physical_schema), limit)
+        text = [f.name for f in part.physical_schema if not arrow.types.is_primitive(f.type)]
+        batches = part.to_batches(columns=text, batch_size=1024, batch_readahead=0) if text else ()
+        for size in accumulate(batch.nbytes for batch in batches):
+            _check_size(size, limit, "its text")
 
 
 def text_columns(table: pd.DataFrame) -> Grid:
@@ -305,13 +361,15 @@ def _widen(column: pd.Series) -> pd.Series:
 
 
 @contextmanager
-def failures_explained(file: str, kind: str, package: str = "pandas") -> Iterator[None]:
+def failures_explained(file: str, problem: str, package: str = "pandas") -> Iterator[None]:
     """Turn whatever another package's reader raises into advice."""
     try:
         yield
+    except (KeyboardInterrupt, SystemExit, MemoryError, DataWarning):
+        raise
     except ImportError as error:
         raise ImportError(f"To read {file}, `pip install {package}` or save it as CSV.") from error
-    except Exception as error:  # a damaged file can fail in any way
-        raise ValueError(
-            f"{file} is not a readable {kind} ({error}). Copy it again, or save it as CSV."
-        ) from error
+    except BaseException as error:  # a damaged file can fail in any way, even by a panic in Rust
+        if re.search("limit exceeded|alloc|out of memory|launch worker", str(error), re.I):
+            raise MemoryError(error) from error
+        raise ValueError(f"{file} {problem} ({error}). Copy it again, or save as CSV.") from error

@@ -7,15 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivqravg.errors import DataWarning, warn
-from ivqravg.inputs.files.cells import (
-    SAMPLE_LINES,
-    Grid,
-    is_number,
-    is_word,
-    name_lines,
-    show,
-    trim,
-)
+from ivqravg.inputs.files.cells import SAMPLE_LINES, Grid, is_number, is_word, name_lines, trim
 
 _FOOTER = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average)\W*$|(sources?|notes?) ?:|# ", re.I
@@ -58,29 +50,25 @@ def cut_table(grid: Grid, file: str, header: int | None, missing: list[str]) -> 
         )
     keep = (names != "") | (body.to_numpy() != "").any(axis=0)
     columns = _unique_names(names[keep], file)
-    return Grid(
-        body.loc[:, keep].set_axis(columns, axis=1),
-        grid.is_text.loc[body.index, keep].set_axis(columns, axis=1),
-        grid.source,
-        grid.delimiter,
-    )
+    is_text = grid.is_text.loc[body.index, keep].set_axis(columns, axis=1)
+    return Grid(body.loc[:, keep].set_axis(columns, axis=1), is_text, grid.source, grid.delimiter)
 
 
-def _words(cells: pd.DataFrame, missing: list[str]) -> pd.DataFrame:
-    """Mark the cells that say something, as a dash or a code for a missing value does not."""
-    return cells.map(
-        lambda cell: is_word(cell) and cell not in missing and any(map(str.isalnum, cell))
-    )
+def show(row: pd.Series) -> str:
+    text = " | ".join(str(cell) for cell in row if cell != "")
+    return repr(text if len(text) <= 70 else text[:67] + "...")
 
 
-def _numeric_columns(numbers: pd.DataFrame, words: pd.DataFrame) -> pd.Series:
-    return numbers.any() & (numbers.sum() >= words.sum() - 1)
+def _kinds(cells: pd.DataFrame, missing: list[str]) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+    """Mark the numbers, the words (which a dash is not), and the columns of numbers."""
+    numbers = cells.map(is_number)
+    words = cells.map(lambda c: is_word(c) and c not in missing and any(map(str.isalnum, c)))
+    return numbers, words, numbers.any() & (numbers.sum() >= words.sum() - 1)
 
 
 def _find_header(top: pd.DataFrame, file: str, missing: list[str]) -> int:
     """Find the line that names the most columns, among those above the first line of numbers."""
-    numbers, words = top.map(is_number), _words(top, missing)
-    numeric = _numeric_columns(numbers, words)
+    numbers, words, numeric = _kinds(top, missing)
     is_data = 2 * numbers.loc[:, numeric].sum(axis=1) > numeric.sum()
     if not is_data.any():
         return int(words.sum(axis=1).idxmax())
@@ -131,8 +119,7 @@ def _find_notes(body: pd.DataFrame, widths: pd.Series | None, missing: list[str]
     To lack numbers is not enough, since an observation may have all of them missing.
     """
     ends = pd.concat([body.iloc[:SAMPLE_LINES], body.iloc[SAMPLE_LINES:].tail(SAMPLE_LINES)])
-    numbers, words = ends.map(is_number), _words(ends, missing)
-    numeric = _numeric_columns(numbers, words)
+    numbers, words, numeric = _kinds(ends, missing)
     if not numeric.any():
         return []
     text = ends.map(is_word) & ~ends.isin(missing)  # words, and also signs such as % or -
@@ -187,12 +174,14 @@ def _check_widths(body: pd.DataFrame, file: str, widths: pd.Series, names: pd.Se
 
 def _unique_names(cells: pd.Series, file: str) -> list[str]:
     given = [" ".join(str(cell).split()) for cell in cells]
-    names: list[str] = []
+    names, taken, copies = [], set(given), dict.fromkeys(given, 0)
     for position, original in zip(cells.index + 1, given, strict=True):
-        name, copy = original, 1
-        while not name or name in names or (name != original and name in given):
-            copy += 1
-            name = f"{original}_{copy}" if original else f"column_{position + copy - 2}"
+        name = original if original and not copies[original] else ""
+        copies[original] += 1
+        copy = copies[original] if original else position
+        while not name or (name != original and name in taken):
+            name, copy = f"{original or 'column'}_{copy}", copy + 1
+        taken.add(name)
         if name != original:
             problem = f"repeats the name {original!r}" if original else "has no name"
             where = f"{file}, line {cells.name}: column {position}"

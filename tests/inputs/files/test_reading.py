@@ -233,10 +233,10 @@ def test_excel_sheets(workbook):
         read_table(path, sheet="newer")
 
 
-def test_excel_without_openpyxl(workbook, monkeypatch):
+def test_excel_without_calamine(workbook, monkeypatch):
     path = workbook(wages=ROWS)
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ImportError, match="pip install openpyxl"):
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(ImportError, match="pip install python-calamine"):
         read_table(path)
 
 
