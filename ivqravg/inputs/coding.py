@@ -10,23 +10,21 @@ import numpy as np
 import pandas as pd
 
 from ivqravg.arguments import Array, Codes
-from ivqravg.errors import DataWarning, listing, warn
-from ivqravg.inputs import columns
+from ivqravg.errors import listing
+from ivqravg.inputs import columns, warn
 from ivqravg.inputs.columns import Mask, Values
 
 MAX_CELLS = 2_000_000_000
 MAX_COLUMNS = 5_000
+_LIMITS = f"and the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
 _CHUNK = 8192
-_FEWER_COLUMNS = (
-    "Use fewer rows or terms. If a text or categorical column has very many levels, pass it as "
-    "absorb= instead of making it a term."
-)
 
 Term = tuple[str, ...]  # the names of the variables that are multiplied; () is the intercept
 Levels = Mapping[str, Sequence[str]]  # of each categorical variable, the reference first
 Block = dict[str, int | None]  # each variable's first level with a dummy; None if it is numeric
 
 Variables = tuple[dict[str, Any], pd.Index]  # by name, with the index of their rows
+Reader = Callable[["Encoder", Any], Variables]  # of new data
 
 
 class Column(NamedTuple):
@@ -36,12 +34,16 @@ class Column(NamedTuple):
     factors: tuple[tuple[str, int | None], ...]
 
 
+def _too_large(rows: int, width: int, reason: str) -> ValueError:
+    return ValueError(
+        f"The design would have {rows:,} rows and {width:,} columns, {reason}. Use fewer rows or "
+        "terms. Pass a text or categorical column with very many levels as absorb=, not as a term."
+    )
+
+
 def check_size(rows: int, width: int) -> None:
     if width > MAX_COLUMNS or rows * width > MAX_CELLS:
-        raise ValueError(
-            f"The design would have {rows:,} rows and {width:,} columns, and the limits are "
-            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. {_FEWER_COLUMNS}"
-        )
+        raise _too_large(rows, width, _LIMITS)
 
 
 @contextmanager
@@ -50,18 +52,13 @@ def memory_explained(rows: int, width: int) -> Iterator[None]:
     try:
         yield
     except MemoryError:
-        raise ValueError(
-            f"Memory ran out for a design of {rows:,} rows and {width:,} columns. It takes "
-            f"{8e-9 * rows * width:.2g} GB, and a fit needs several copies. {_FEWER_COLUMNS}"
-        ) from None
+        reason = f"and memory ran out for its copies of {8e-9 * rows * width:.2g} GB each"
+        raise _too_large(rows, width, reason) from None
 
 
 def plan(term: Term, levels: Levels, spanned: set[frozenset[str]], n: int) -> list[Block]:
     """Choose dummies that add nothing already ``spanned``, to which the term is added."""
     categorical = [name for name in term if name in levels]
-    if not categorical:
-        spanned.add(frozenset(term))
-        return [dict.fromkeys(term)]
     check_size(n, 2 ** len(categorical))  # the fewest columns that the term can span
     # A term spans one block for each subset of its categoricals, without their reference levels.
     subsets: list[Block] = [
@@ -140,7 +137,7 @@ class Encoder:
     constant: str | None  # the user's column that became the intercept
     absorbed: str | None
     group_labels: pd.Index | None
-    read: Callable[["Encoder", Any], Variables]
+    read: Reader
 
     @property
     def variables(self) -> list[str]:
@@ -162,16 +159,14 @@ class Encoder:
             matrix[missing] = np.nan
             warn(
                 f"{missing.sum()} of the {len(index)} new rows have a missing value in "
-                f"{listing(gaps)}, so their predictions are NaN.",
-                DataWarning,
+                f"{listing(gaps)}, so their predictions are NaN."
             )
         return pd.DataFrame(matrix, index, [column.name for column in self.columns])
 
     def groups(self, new_data: Any) -> Codes:
         """The code in ``Design.groups`` of each new row's group."""
-        if self.absorbed is None or self.group_labels is None:
+        if (name := self.absorbed) is None or self.group_labels is None:
             raise ValueError("The model absorbs no factor.")
-        name = self.absorbed
         table = (
             columns.as_table(new_data)
             if isinstance(new_data, Mapping)
@@ -218,11 +213,9 @@ def _name_columns(data: Any, names: list[str], constant: str | None) -> pd.DataF
     if np.ndim(data) == 1 and len(short) > 1:
         data = [list(data)]  # one observation
     found = [column for _, column in columns.split(data, "new_data")]
-    if len(found) == len(short):
-        return pd.DataFrame(dict(zip(short, found, strict=True)))
-    if len(found) == len(full):
-        table = pd.DataFrame(dict(zip(full, found, strict=True)))
-        if constant or (table["Intercept"] == 1).all():
+    if len(found) == len(given := short if len(found) == len(short) else full):
+        table = pd.DataFrame(dict(zip(given, found, strict=True)))
+        if given is short or constant or (table["Intercept"] == 1).all():
             return table
     raise ValueError(
         f"new_data has {len(found)} columns. Give the {len(short)} columns {listing(short)} in "

@@ -55,8 +55,7 @@ def lookup(data: pd.DataFrame, name: str) -> pd.Series:
 
 def as_table(data: Any) -> pd.DataFrame:
     """A DataFrame from any library's, or from a mapping of names to columns or single values."""
-    data = to_pandas(data)
-    if isinstance(data, pd.DataFrame):
+    if isinstance(data := to_pandas(data), pd.DataFrame):
         return data
     if not isinstance(data, Mapping):
         raise ValueError(
@@ -97,12 +96,8 @@ def split(data: Any, role: str) -> list[tuple[str, Any]]:
         if isinstance(array, np.ma.MaskedArray):
             array = np.where(array.mask, np.nan, array.data)
         named = [(None, column) for column in np.atleast_2d(np.asarray(array).T)]
-    found = []
-    for j, (name, column) in enumerate(named):
-        if not isinstance(name, str):
-            name = f"{role}.{j}" if len(named) > 1 else role
-        found.append((name, column))
-    return found
+    unnamed = [f"{role}.{j}" for j in range(len(named))] if len(named) > 1 else [role]
+    return [(name if isinstance(name, str) else unnamed[j], c) for j, (name, c) in enumerate(named)]
 
 
 def single(data: Any, role: str) -> tuple[str, Any]:
@@ -135,14 +130,14 @@ def as_categorical(column: Any) -> pd.Categorical:
     values = pd.Categorical(column)
     if values.categories.dtype.kind != "O":
         return values
-    levels = values.categories.tolist()
-    if len({type(level) for level in levels}) > 1:  # as in a spreadsheet that has both 1 and "1"
+    if (
+        len(set(map(type, levels := values.categories.tolist()))) > 1
+    ):  # as in a spreadsheet that has both 1 and "1"
         first: dict[str, Any] = {}
         merged = {level: first.setdefault(label(level), level) for level in levels}
         if len(first) < len(levels):
             values = pd.Categorical(values.map(merged, na_action="ignore"), list(first.values()))
-            levels = list(first.values())
-    blank = [level for level in levels if isinstance(level, str) and not level.strip()]
+    blank = [level for level in values.categories if isinstance(level, str) and not level.strip()]
     return values.remove_categories(blank) if blank else values
 
 
@@ -165,10 +160,6 @@ def as_values(column: Any, name: str, *, labels: bool = False) -> Values:
     Numbers mixed with text are probably a damaged numeric column, so they are refused unless the
     user asked for ``labels``.
     """
-    if column.dtype.kind in "biuf":
-        if isinstance(column, np.ndarray):
-            return column.astype(float, copy=False)
-        return column.to_numpy(dtype=float, na_value=np.nan)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return as_categorical(column)
     if column.dtype.kind in "mMc" and not labels:
@@ -188,17 +179,17 @@ def _mostly_numbers(values: pd.Categorical) -> bool:
     """Do most of the levels, or most of the rows, look like numbers?"""
     pattern = _HOLDS_A_NUMBER if len(values.categories) > _FEW_LABELS else _LOOKS_NUMERIC
     by_level = np.array([bool(pattern.fullmatch(str(level))) for level in values.categories])
-    by_row = by_level[values.dropna().codes]
-    return bool(by_level.mean() > 0.5 or by_row.mean() > 0.5)
+    return bool(by_level.mean() > 0.5 or by_level[values.dropna().codes].mean() > 0.5)
 
 
 def as_numbers(column: Any, name: str) -> NDArray[np.floating]:
     """Floats, or an error that quotes a cell which is not a number."""
     if column.dtype.kind in "biuf":
-        return np.asarray(as_values(column, name))
-    column = pd.Series(column).astype(object)
+        if isinstance(column, np.ndarray):
+            return column.astype(float, copy=False)
+        return column.to_numpy(dtype=float, na_value=np.nan)
     try:
-        codes, cells = pd.factorize(column)
+        codes, cells = pd.factorize(pd.Series(column).astype(object))
     except TypeError as error:
         raise ValueError(f"{name!r} must hold one number or label per row.") from error
     numbers = np.full(len(cells) + 1, np.nan)  # the last is for the code of a missing cell, -1
@@ -224,10 +215,6 @@ def _number(cell: object) -> float:
     if not _NUMBER.fullmatch(text) or isinf(float(text)):  # "1234E567" is an identifier
         raise ValueError(text)
     return float(text)
-
-
-def is_missing(values: Values) -> Mask:
-    return np.isnan(values) if isinstance(values, np.ndarray) else np.asarray(values.codes < 0)
 
 
 def label(level: object) -> str:

@@ -1,7 +1,7 @@
 """One validated design: the finite arrays of full rank that every estimator starts from."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -12,11 +12,13 @@ import pandas as pd
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from ivqravg.arguments import Array, Codes
-from ivqravg.errors import DataWarning, IdentificationError, listing, warn
-from ivqravg.inputs import coding, columns
-from ivqravg.inputs.coding import Column, Encoder, Term, Variables
+from ivqravg.errors import IdentificationError, listing
+from ivqravg.inputs import coding, columns, warn
+from ivqravg.inputs.coding import Column, Encoder, Levels, Reader, Term
 from ivqravg.inputs.columns import Values
 from ivqravg.inputs.observations import Observations, read_observations
+
+Roles = Sequence[Sequence[Term]]  # the controls, the endogenous regressors and the instruments
 
 CONSTANT = 2e-14  # a range this small, relative to the values, is rounding error
 _SINGLE = 1e-6  # the same for values that were once in single precision
@@ -79,41 +81,35 @@ def from_arrays(
         values[name] = instrument
     terms = [[(name,) for name, _ in part] for part in (controls, endogenous, excluded)]
     read = partial(coding.read_arrays, [name for name, _ in regressors])
-    built = build((outcome, columns.as_numbers(y, outcome)), values, terms, sampling, read)
+    if outcome in values:
+        raise ValueError(f"The outcome {outcome!r} is also on the right-hand side. Remove it.")
+    values[outcome] = columns.as_numbers(y, outcome)
+    built = build(outcome, values, terms, sampling, read)
     both = [name for (name,) in terms[1] if (name,) in terms[2]]
     if both and set(terms[1]) != set(terms[2]):
         warn(
             f"{listing(both)} is endogenous and also an instrument, so it is taken as exogenous. "
-            "Remove it from the instruments, or make it a control.",
-            DataWarning,
+            "Remove it from the instruments, or make it a control."
         )
     return built
 
 
 def build(
-    dependent: tuple[str, Array],
-    values: dict[str, Values],
-    terms: Sequence[Sequence[Term]],
-    sampling: Observations,
-    read: Callable[[Encoder, Any], Variables],
+    outcome: str, values: dict[str, Values], terms: Roles, sampling: Observations, read: Reader
 ) -> tuple[Design, Encoder]:
-    """Validate aligned variables. ``terms`` lists the controls, endogenous and instruments."""
-    outcome, y = dependent
-    if outcome in values:
-        raise ValueError(f"The outcome {outcome!r} is also on the right-hand side. Remove it.")
-    values = {**values, outcome: y}
-    keep, n_missing, n_singletons = sampling.usable(values.values())
+    """Validate aligned variables, of which the outcome is one."""
+    keep, dropped = sampling.usable(values.values())
     if (n := int(keep.sum())) < 2:
-        if n_singletons:
+        if n_singletons := dropped[1]:
             raise ValueError(
                 f"Each of the {n_singletons} usable rows is alone in its group of the absorbed "
                 "factor. Absorb one whose groups have several rows, such as the unit of a panel."
             )
-        message = f"Too few rows: {n} of {len(y)} are complete and have positive weight."
-        if gaps := [name for name in values if columns.is_missing(values[name]).any()]:
+        message = f"Too few rows: {n} of {len(keep)} are complete and have positive weight."
+        if gaps := [name for name in values if pd.isna(values[name]).any()]:
             message += f" Values are missing in {listing(gaps)}."
         raise ValueError(message)
-    if n < len(y):
+    if n < len(keep):
         values = {name: column[keep] for name, column in values.items()}
     sampling = sampling.take(keep)
 
@@ -131,27 +127,16 @@ def build(
         matrix = coding.fill(every, values, n)
         kept, constant = _full_rank_columns(matrix, every, len(controls), len(excluded), sampling)
         x, z = kept[0] + kept[1], kept[0] + kept[2]
-        _check_unique(every[j].name for j in x)
-        exog, endog, instruments = (tuple(every[j].name for j in role) for role in kept)
-        design = Design(
-            y=matrix[:, -1].copy(),
-            x=matrix.T[x].T,
-            z=matrix[:, : len(z)] if z[-1] == len(z) - 1 else matrix.T[z].T,
-            dependent=outcome,
-            exog=exog,
-            endog=endog,
-            instruments=instruments,
-            n_missing=n_missing,
-            n_singletons=n_singletons,
-            **vars(sampling),
-        )
+        z_matrix = matrix[:, : len(z)] if z[-1] == len(z) - 1 else matrix.T[z].T
+        arrays = matrix[:, -1].copy(), matrix.T[x].T, z_matrix
+    exog, endog, others = (tuple(every[j].name for j in role) for role in kept)
+    _check_unique(exog + endog)
+    design = Design(*arrays, outcome, exog, endog, others, *dropped, **vars(sampling))
     regressors = tuple(every[j] for j in x)
     return design, Encoder(regressors, levels, constant, design.absorbed, design.group_labels, read)
 
 
-def _choose_columns(
-    terms: Sequence[Sequence[Term]], levels: coding.Levels, n: int
-) -> list[list[Column]]:
+def _choose_columns(terms: Roles, levels: Levels, n: int) -> list[list[Column]]:
     """The columns of each role, counted before their interactions are made."""
     found: list[list[Column]] = [[Column("Intercept", ())], [], []]
     by_controls: set[frozenset[str]] = {frozenset()}
@@ -252,7 +237,7 @@ def _full_rank_columns(
             "does, or make the factor a control with C() to see each group's quantile."
         )
     if dropped:
-        warn(note, DataWarning)
+        warn(note)
     return [[0, *exog], endog, instruments], None if constant is None else every[constant].name
 
 
@@ -285,8 +270,7 @@ def _deviations(matrix: Array, weights: Array | None, codes: Codes) -> Array:
 
 def _correlations(matrix: Array, low: Array, high: Array, weights: Array | None) -> Array:
     """Weighted correlations of columns that lie between low and high; zero for constant ones."""
-    size = np.maximum(np.abs(low), np.abs(high))
-    varies = low < high
+    size, varies = np.maximum(np.abs(low), np.abs(high)), low < high
     scale = varies / np.where(varies, size, 1.0)  # so that squares neither overflow nor vanish
     share = np.ones(len(matrix)) if weights is None else weights / weights.max()
     mean = (share / share.sum()) @ matrix
@@ -304,10 +288,8 @@ def _correlations(matrix: Array, low: Array, high: Array, weights: Array | None)
 def _independent(gram: Array, positions: list[int]) -> list[int]:
     """Those of the columns that are not combinations of a constant and the earlier ones."""
     gram = gram.take(positions, 0).take(positions, 1)
-    if not positions:
-        return positions
-    _, failure = dpotrf(gram - COLLINEAR * np.eye(len(gram)))
-    if not failure:  # the usual case: a Cholesky factor exists, so all are independent
+    # The usual case: a Cholesky factor exists, so all are independent.
+    if not positions or not dpotrf(gram - COLLINEAR * np.eye(len(gram)))[1]:
         return positions
     kept: list[int] = []
     basis = np.zeros_like(gram)  # Gram-Schmidt: each row combines the kept columns to unit variance

@@ -6,6 +6,7 @@ levels and columns are then chosen by the same code that serves arrays.
 
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from functools import partial
 from itertools import combinations, product
 from math import prod
@@ -14,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqravg.errors import DataWarning, IdentificationError, listing, warn
-from ivqravg.inputs import columns
+from ivqravg.errors import IdentificationError, listing
+from ivqravg.inputs import columns, warn
 from ivqravg.inputs.coding import Encoder, Term, Variables, check_size
 from ivqravg.inputs.columns import Values
 from ivqravg.inputs.design import Design, build
@@ -45,27 +46,30 @@ def from_formula(
     given = weights, clusters, absorb
     sampling = read_observations(given, weight_type, [table], [("data", table)])
     variables = callers_variables()
-    factors = {text: Factor(text, code, table, variables) for text, code in parsed.is_code.items()}
+    try:
+        factors = {t: Factor(t, code, table, variables) for t, code in parsed.is_code.items()}
+    except RecursionError:
+        raise ValueError("An expression is nested too deeply. Make it a column.") from None
     values = _learn(factors.values(), table, variables, sampling)
 
     right = [factors[text] for part in parsed.parts for term in part for text in term]
     _check_outcome(factors[parsed.outcome], right)
     _check_ratios(parsed, factors)
     _check_lags(factors, table, is_grouped=clusters is not None or absorb is not None)
-    y = columns.as_numbers(values.pop(parsed.outcome), parsed.outcome)
+    values[parsed.outcome] = columns.as_numbers(values.pop(parsed.outcome), parsed.outcome)
     # One factor may give several variables, as poly() does.
     named = [[[factors[text].numeric for text in term] for term in part] for part in parsed.parts]
     check_size(len(table), 1 + sum(prod(map(len, term)) for part in named for term in part))
     terms = [[each for term in part for each in product(*term)] for part in named]
     mistake = _false_exogeneity(parsed, factors)
     try:
-        built = build((parsed.outcome, y), values, terms, sampling, partial(_read_new, factors))
+        built = build(parsed.outcome, values, terms, sampling, partial(_read_new, factors))
     except IdentificationError as error:
         if mistake:  # which is the likely cause
             raise IdentificationError(f"{error} {mistake}") from None
         raise
     if mistake:
-        warn(mistake, DataWarning)
+        warn(mistake)
     return built
 
 
@@ -73,29 +77,23 @@ def _learn(
     factors: Collection[Factor], table: pd.DataFrame, variables: Scope, sampling: Observations
 ) -> dict[str, Values]:
     """Evaluate the factors on the sample."""
-    values: dict[str, Values] = {}
-    for factor in factors:
-        values |= factor.learn(table, variables, np.ones(len(table), dtype=bool))
-    learners = [factor for factor in factors if factor.memory.states]
-    if not learners:
-        return values
-    rows = sampling.usable(values.values())[0]
+    rows = np.ones(len(table), dtype=bool)
+    values = {name: v for f in factors for name, v in f.learn(table, variables, rows).items()}
+    if learners := [factor for factor in factors if factor.states]:
+        rows = sampling.usable(values.values())[0]
     if 1 < rows.sum() < len(rows):  # learn again, from only the rows that will be fitted
         for factor in learners:
             for name, column in factor.learn(table, variables, rows).items():
                 # The other rows get any value, so that a singleton is not counted as missing.
-                column[~rows & ~columns.is_missing(values[name])] = column[rows][0]
+                column[~rows & pd.notna(values[name])] = column[rows][0]
                 values[name] = column
     return values
 
 
 def _read_new(factors: Mapping[str, Factor], encoder: Encoder, data: Any) -> Variables:
     table, needed = columns.as_table(data), set(encoder.variables)
-    values: dict[str, Values] = {}
-    for factor in factors.values():
-        if factor.numeric.keys() & needed:
-            values |= factor.apply(table)
-    return values, table.index
+    used = [factor for factor in factors.values() if factor.numeric.keys() & needed]
+    return {name: v for factor in used for name, v in factor.apply(table).items()}, table.index
 
 
 def _check_outcome(outcome: Factor, factors: list[Factor]) -> None:
@@ -127,8 +125,7 @@ def _false_exogeneity(formula: Formula, factors: Mapping[str, Factor]) -> str | 
     plain = reads(*(term for term in formula.controls if _is_plain(term, formula)))
     suspects: set[str] = set()
     for term in sorted(formula.endogenous, key=lambda term: len(reads(term))):
-        names = reads(term)
-        if names <= exogenous and not names & suspects:
+        if (names := reads(term)) <= exogenous and not names & suspects:
             suspects |= (names - plain) or names
     moved = [term for term in formula.controls if reads(term) & suspects]
     removed = [term for term in formula.instruments if reads(term) & suspects]
@@ -154,9 +151,7 @@ def _rewrite(formula: Formula, moved: list[Term], instruments: list[Term]) -> st
     controls = formula.write([term for term in formula.controls if term not in moved])
     endogenous = formula.write(list(dict.fromkeys(formula.endogenous + moved)))
     excluded = formula.write(list(dict.fromkeys(instruments))) or "..."
-    right = f"[{endogenous} ~ {excluded}]"
-    if controls:
-        right = f"{controls} + {right}"
+    right = " + ".join(filter(None, [controls, f"[{endogenous} ~ {excluded}]"]))
     return f"{formula.write([(formula.outcome,)])} ~ {right}"
 
 
@@ -186,8 +181,7 @@ def _check_ratios(formula: Formula, factors: Mapping[str, Factor]) -> None:
             a = formula.write([left])
             warn(
                 f"In a formula '{a} / b' is not a ratio: it means {a} + {a}:b. For the ratio "
-                f"write I({a} / b).",
-                DataWarning,
+                f"write I({a} / b)."
             )
 
 
@@ -198,8 +192,7 @@ def _check_lags(factors: Mapping[str, Factor], data: pd.DataFrame, is_grouped: b
         warn(
             f"{listing(lags)} goes down the rows as if they were one series, but the data look "
             "like a panel, so it mixes units. Sort by time and work within units, as in "
-            "I(x.groupby(unit).shift()).",
-            DataWarning,
+            "I(x.groupby(unit).shift())."
         )
 
 
@@ -209,17 +202,14 @@ def _is_panel(data: pd.DataFrame) -> bool:
     levels = [(name, data.index.get_level_values(j)) for j, name in enumerate(data.index.names)]
     keys = []
     for name, column in [*data.items(), *levels]:
-        try:
+        with suppress(TypeError):  # cells such as lists
             codes, labels = pd.factorize(column, use_na_sentinel=False)
-        except TypeError:  # cells such as lists
-            continue
-        if 1 < len(labels) < n:
-            keys.append((bool(_CALENDAR.search(str(name))), codes, len(labels)))
+            if 1 < len(labels) < n:
+                keys.append((bool(_CALENDAR.search(str(name))), codes, len(labels)))
     for (is_time_a, a, size_a), (is_time_b, b, size_b) in combinations(keys, 2):
         may_be_grid = n <= size_a * size_b <= _MOST_CELLS_PER_ROW * n
         has_repeats = max(size_a, size_b) <= 0.75 * n
-        if not may_be_grid or not has_repeats or (is_time_a and is_time_b):
-            continue
-        if np.bincount(a * size_b + b).max() == 1:
+        may_be_panel = may_be_grid and has_repeats and not (is_time_a and is_time_b)
+        if may_be_panel and np.bincount(a * size_b + b).max() == 1:
             return True
     return False

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -36,25 +36,22 @@ class Observations:
     absorbed: str | None  # the factor's name
     dates: tuple[pd.Series, ...]  # to check the order of a time series
 
-    def usable(self, variables: Iterable[Values]) -> tuple[Mask, int, int]:
-        """The rows to fit, the number with a missing value, and the number alone in their group."""
-        missing = reduce(np.logical_or, map(columns.is_missing, variables))
+    def usable(self, variables: Iterable[Values]) -> tuple[Mask, tuple[int, int]]:
+        """The rows to fit, and how many others have a missing value or are alone in their group."""
+        missing = reduce(np.logical_or, map(pd.isna, variables))
         for codes in (self.clusters, self.second_clusters, self.groups):
             if codes is not None:
                 missing |= codes < 0
         keep = ~missing
         if self.weights is not None:
             keep &= self.weights > 0
-            missing |= np.isnan(self.weights)
-            missing &= self.weights != 0  # such a row was left out on purpose
-        n_singletons = 0
+            # A row of weight zero was left out on purpose.
+            missing = (missing | np.isnan(self.weights)) & (self.weights != 0)
+        n_complete = keep.sum()
         if self.groups is not None:  # a group's own intercept would fit its only row exactly
-            codes = self.groups[keep]
             counts = self.weights[keep] if self.frequencies and self.weights is not None else None
-            alone = np.bincount(codes, counts)[codes] == 1
-            keep[np.flatnonzero(keep)[alone]] = False
-            n_singletons = int(alone.sum())
-        return keep, int(missing.sum()), n_singletons
+            keep[keep.copy()] = np.bincount(self.groups[keep], counts)[self.groups[keep]] != 1
+        return keep, (int(missing.sum()), int(n_complete - keep.sum()))
 
     def take(self, keep: Mask) -> Self:
         """The same for only the rows to keep."""
@@ -147,12 +144,10 @@ def _as_times(column: pd.Series) -> list[pd.Series]:
     """Each way to read a column as times. Text may have the day or the month first."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
+    ways = [column.convert_dtypes()]
     if column.dtype.kind not in "iufM":
-        text = column.astype(str)
-        options = {"format": "mixed", "errors": "coerce", "utc": True}
-        ways = [pd.to_datetime(text, dayfirst=first, **options) for first in (False, True)]
-    else:
-        ways = [column.convert_dtypes()]
+        read = partial(pd.to_datetime, format="mixed", errors="coerce", utc=True)
+        ways = [read(column.astype(str), dayfirst=first) for first in (False, True)]
     return [times.ffill().bfill() for times in ways if times.notna().mean() > 0.9]
 
 

@@ -2,15 +2,14 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
 from math import comb, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.types import ASTNode, Operator, OrderedSet, Token
 
-from ivqravg.errors import DataWarning, warn
+from ivqravg.inputs import warn
 from ivqravg.inputs.coding import MAX_COLUMNS, Term
 
 _EXAMPLE = "Write it like 'y ~ x + [d ~ z]', with backticks around names such as `net assets`."
@@ -20,8 +19,7 @@ _QUOTED = re.compile(r"""(`[^`]*`|'[^']*'|"[^"]*")""")
 _CARET = re.compile(_QUOTED.pattern + r"|\^")
 
 
-@dataclass(frozen=True)
-class Formula:
+class Formula(NamedTuple):
     """The terms of each role. A term is a product of factors, each given by its text."""
 
     outcome: str
@@ -73,7 +71,7 @@ def parse(formula: str, names: Collection[Any], n: int) -> Formula:
             is_code[factor.expr] = factor.eval_method.value == "python"
         roles.append([spelled.setdefault(t, tuple(f.expr for f in t.factors)) for t in terms])
     for mistake in mistakes:
-        warn(mistake, DataWarning)
+        warn(mistake)
     nesting = [_factors(node.args[0]) for node in nodes if node.operator.symbol == "/"]
     [(dependent,)], controls, endogenous, instruments = roles
     return Formula(dependent, controls, endogenous, instruments, is_code, nesting)
@@ -82,12 +80,11 @@ def parse(formula: str, names: Collection[Any], n: int) -> Formula:
 def _read_tree(formula: str, names: Collection[Any]) -> tuple[list[Any], list[str]]:
     """The operators, the root first and with brackets cut loose; and warnings about powers."""
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.ALL)
-    formula = _CARET.sub(lambda match: match[1] or "**", formula)
-    root: Any = parser.get_ast(formula)
+    root: Any = parser.get_ast(formula := _CARET.sub(lambda match: match[1] or "**", formula))
     if not isinstance(root, ASTNode) or root.operator.symbol != "~" or root.operator.arity != 2:
         raise ValueError("it has no outcome")
     nodes: list[Any] = [root]
-    mistakes = []
+    mistakes: list[str] = []
     for node in nodes:  # the list grows by each node's children, so each is visited once
         if node.operator.symbol in ("|", "."):
             raise ValueError(f"{node.operator.symbol!r} is not supported")
@@ -95,12 +92,12 @@ def _read_tree(formula: str, names: Collection[Any]) -> tuple[list[Any], list[st
         for j, child in enumerate(node.args):
             if not isinstance(child, ASTNode):
                 continue
-            if child.operator.symbol == "**" and not isinstance(child.args[1], Token):
-                raise ValueError(_POWER)
-            if child.operator.symbol == "**" and isinstance(child.args[0], Token):
-                node.args[j] = _power_of_variable(child.args, names, mistakes)
-                continue
-            if child.operator.symbol == "**":  # (a + b)**2 is every interaction of two
+            if child.operator.symbol == "**":
+                if not isinstance(child.args[1], Token):
+                    raise ValueError(_POWER)
+                if isinstance(child.args[0], Token):
+                    node.args[j] = _power_of_variable(child.args, names, mistakes)
+                    continue
                 child.operator = Operator("**", arity=2, precedence=0, to_terms=_interactions)
             nodes.append(child)
             if child.operator.symbol == "~":
@@ -120,8 +117,7 @@ def _sides(nodes: list[Any]) -> list[list[Any]]:
     if len(outcome) != 1 or len(outcome[0].factors) != 1 or outcome[0] == "1":
         raise ValueError("it must have one outcome, with any arithmetic inside I()")
     controls = [term for term in controls if [f.expr for f in term.factors] != [_BRACKETS]]
-    endogenous, instruments = bracket or ([], [])
-    return [outcome, controls, endogenous, instruments]
+    return [outcome, controls, *(bracket or ([], []))]
 
 
 def _factors(node: Any) -> Term:
@@ -132,8 +128,7 @@ def _count_terms(nodes: list[Any]) -> int:
     """The number of terms on the right-hand side, if none repeats, without making them."""
     counts: dict[int, int] = {}
     for node in reversed(nodes):
-        sizes = [counts.get(id(operand), 1) for operand in node.args]
-        symbol = node.operator.symbol
+        symbol, sizes = node.operator.symbol, [counts.get(id(arg), 1) for arg in node.args]
         count = {":": prod(sizes), "*": prod(sizes) + sum(sizes)}.get(symbol, sum(sizes))
         if symbol == "**" and (power := node.args[1].token).isdecimal():
             count = sum(comb(sizes[0], k + 1) for k in range(min(int(power), 60)))
@@ -166,9 +161,8 @@ def _power_of_variable(operands: Any, names: Collection[Any], mistakes: list[str
 
 
 def _code(token: Token) -> str:
-    if token.kind is Token.Kind.NAME and not token.token.isidentifier():
-        return f"`{token.token}`"
-    return f"({token.token})"
+    needs_quotes = token.kind is Token.Kind.NAME and not token.token.isidentifier()
+    return f"`{token.token}`" if needs_quotes else f"({token.token})"
 
 
 def _unquoted_names(formula: str, names: Collection[Any]) -> list[str]:

@@ -106,13 +106,12 @@ def read_table(
         content, suffix = formats.unpack(Path(file).read_bytes(), file, member, limit)
         if (table := formats.read_typed(content, file, suffix, encoding, limit)) is not None:
             grid = formats.text_columns(table)
+        elif content.startswith(formats.WORKBOOK_STARTS):
+            grid = cut_table(formats.read_sheet(content, file, sheet, limit), file, header, written)
         else:
-            if content.startswith(formats.WORKBOOK_STARTS):
-                grid = formats.read_sheet(content, file, sheet, limit)
-            else:
-                grid = formats.read_text(content, file, encoding, delimiter, limit)
-            grid = cut_table(grid, file, header, written)
-            table = grid.cells
+            raw = formats.decode(content, file, encoding)
+            grid = cut_table(formats.read_text(raw, file, delimiter, limit), file, header, written)
+        table = grid.cells if table is None else table
         if unknown := [name for name in text if name not in table]:
             raise ValueError(f"{file} has no column {unknown[0]!r} for text=, only {list(table)}.")
         converted = convert(grid, file, decimal, written, text)
@@ -123,14 +122,9 @@ def read_table(
             "only the observations and columns that you need."
         ) from None
     if codes:  # again by value, since -99 may be stored as a number or written -99.0
-        values = [_value(code, decimal) for code in codes]
+        readings = [{read_number(c, mark) for mark in decimal or ".,"} - {None} for c in codes]
+        values = [reading.pop() for reading in readings if len(reading) == 1]
         for name in table.select_dtypes(["number", "category"]):
             table[name] = table[name].mask(table[name].isin([*written, *values]))
     check_for_total(table, file)
     return table.reset_index(drop=True)
-
-
-def _value(code: str | float, decimal: str | None) -> float | None:
-    """The number that a missing-value code stands for, if it can stand for only one."""
-    readings = {read_number(code, mark) for mark in decimal or ".,"} - {None}
-    return readings.pop() if len(readings) == 1 else None

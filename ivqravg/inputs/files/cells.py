@@ -1,28 +1,26 @@
 """Read cells as numbers, words or missing values, going first by what the file says of them."""
 
+import datetime
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from itertools import islice
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ivqravg.errors import DataWarning, listing, warn
+from ivqravg.errors import listing
+from ivqravg.inputs import warn
 
 Cell = str | float  # Excel's own numbers stay numbers, since no decimal mark applies to them
-Source = Literal["text", "excel", "typed"]  # the last, like Stata, gives each column a type
 SAMPLE_LINES = 500  # enough to recognise the delimiter and the header
+QUOTED = "\x1a"  # marks the quoted cells of a text file, from which decoding removes it
 _ODD_SPACES = re.compile("[\xa0\u2009\u202f]")
 _ASCII_SIGNS = str.maketrans("−–‐‑－＋．，", "-----+.,")
 _FLAGS = " [bcdefimnprsuz]{1,4}(?:@[CNP])?| @[CNP]"  # Eurostat's, such as p for provisional
 _FLAGGED = re.compile(rf"([-+]?\d[\d., ]*?)(?:{_FLAGS})")
-MISSING = re.compile(
-    r"|\.[a-z.]?|#?n[/.]?a\.?|<na>|-?nan|null|#(div/0!|value!|num!|ref!|null!|name\?|nv)"
-    rf"|:({_FLAGS})?",
-    re.I,
-)
+_ERRORS = r"#(div/0!|value!|num!|ref!|null!|name\?|nv)"  # Excel's
+MISSING = re.compile(rf"|\.[a-z.]?|#?n[/.]?a\.?|<na>|-?nan|null|{_ERRORS}|:({_FLAGS})?", re.I)
 _NUMBER = {
     mark: re.compile(
         # Digits are grouped in threes, or in India by twos and a final three.
@@ -42,22 +40,32 @@ _NO_NUMBER = re.compile(r"0\d+|\d{2,}e\d+|\de\d{3,}", re.I)
 _NAMES = ("Na", "Nan", "Null")  # of people and places; no program spells its code so
 
 
-@dataclass
-class Grid:
+class Grid(NamedTuple):
     """A file's cells, indexed by the line numbers that the user sees."""
 
     cells: pd.DataFrame
     is_text: pd.DataFrame  # whether the file marks the cell as text, by quotes or by its type
-    source: Source
+    source: Literal["text", "excel", "typed"]  # the last, like Stata, gives each column a type
     delimiter: str | None = None
     widths: pd.Series | None = None  # how many cells each line of a text file really has
-    spanning: list[int] = field(default_factory=list)  # lines with a cell merged across columns
+    spanning: Sequence[int] = ()  # lines with a cell merged across columns
+
+
+def trim_all(cells: pd.DataFrame, mark: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The trimmed cells, and which of them were text that starts with ``mark``."""
+    codes, distinct = pd.factorize(cells.to_numpy().ravel())
+    trimmed = np.array([trim(cell) for cell in distinct], dtype=object)
+    marked = np.array([isinstance(c, str) and c.startswith(mark) for c in distinct], dtype=bool)
+    at, axes = codes.reshape(cells.shape), cells.axes
+    return pd.DataFrame(trimmed[at], *axes, dtype=object), pd.DataFrame(marked[at], *axes)
 
 
 def trim(cell: object) -> Cell:
+    """A cell without its outer spaces. True is 1, as is 1.0, and a date has its time of day."""
     if isinstance(cell, int | float):
-        return cell + 0  # True becomes 1
-    return _ODD_SPACES.sub(" ", str(cell)).strip()
+        return int(cell) if cell % 1 == 0 else cell
+    text = f"{cell} 00:00:00" if type(cell) is datetime.date else str(cell)
+    return _ODD_SPACES.sub(" ", text.removeprefix(QUOTED)).strip()
 
 
 def read_number(cell: Cell, mark: str) -> float | None:
@@ -76,8 +84,7 @@ def _without_flag(cell: Cell) -> Cell:
 
 
 def is_word(cell: Cell) -> bool:
-    cell = _without_flag(cell)
-    return read_number(cell, ".") is None and read_number(cell, ",") is None
+    return read_number(bare := _without_flag(cell), ".") is None and read_number(bare, ",") is None
 
 
 def is_number(cell: Cell) -> bool:
@@ -90,30 +97,16 @@ def name_lines(lines: pd.Index) -> str:
 
 def own_mark(cells: Sequence[Cell]) -> str | None:
     """The mark shown by cells that make sense with only one, such as 0,5. None if there is none."""
-    votes: Counter[str] = Counter()
-    for cell in cells:
-        point, comma = read_number(cell, "."), read_number(cell, ",")
-        if (point is None) != (comma is None):
-            votes["," if point is None else "."] += 1
-        if votes.total() > SAMPLE_LINES:
-            break
-    return max(".,", key=votes.__getitem__) if votes else None
+    fitting = ([mark for mark in ".," if read_number(cell, mark) is not None] for cell in cells)
+    votes = list(islice((marks[0] for marks in fitting if len(marks) == 1), SAMPLE_LINES + 1))
+    return max(".,", key=votes.count) if votes else None
 
 
 def could_be_lists(cells: Sequence[Cell]) -> bool:
     """Whether cells such as 1,3 and 2 could be the boxes ticked in a survey."""
-    pairs = []
-    for cell in map(str, cells):
-        if pair := _PAIR.fullmatch(cell):
-            pairs.append((int(pair[1]), int(pair[2])))
-        elif not cell.isdigit():
-            return False
-    return bool(pairs) and all(first < max(second, 10) for first, second in pairs)
-
-
-def first_ambiguous(cells: Sequence[Cell]) -> str | None:
-    """The first cell, such as 1,234, that is a different number with each mark."""
-    return next((str(c) for c in cells if read_number(c, ".") != read_number(c, ",")), None)
+    pairs = (_PAIR.fullmatch(cell) for cell in map(str, cells) if not cell.isdigit())
+    are_ordered = all(pair and int(pair[1]) < max(int(pair[2]), 10) for pair in pairs)
+    return are_ordered and any("," in str(cell) for cell in cells)
 
 
 class Column:
@@ -166,8 +159,7 @@ def convert(
         if not decimal and _probably_lists(column, shown):
             done[name] = column.as_text(column.is_code)
         else:
-            mark = marks[name] or _borrow_mark(column, shown, grid.delimiter)
-            done[name] = _as_numbers(column, mark)
+            done[name] = _as_numbers(column, marks[name] or _borrow_mark(column, shown, grid))
 
     coded = [(c.cells[c.is_code], c.is_text[c.is_code]) for c in numeric.values() if c.codes]
     in_use = {code for cells, is_text in coded for code in zip(cells, is_text, strict=True)}
@@ -177,7 +169,7 @@ def convert(
         if (pasted or not (marks_only_text and column.marked_as_text)) and _looks_numeric(column):
             done[name] = _with_stray(column, decimal or own_mark(column.values) or ".")
         else:
-            done[name] = column.as_text(missing_labels(column.cells, column.is_text, file, in_use))
+            done[name] = column.as_text(_missing_labels(column, in_use))
     return done
 
 
@@ -189,14 +181,13 @@ def _drop_flags(columns: dict[str, Column], file: str) -> dict[str, Column]:
         return {}
     warn(
         f"{file}: Eurostat's flags, as in {next(iter(found.values())).flagged[0]!r}, were dropped "
-        f"from the numbers in {listing(found)}. To keep a column as written, name it in text=.",
-        DataWarning,
+        f"from the numbers in {listing(found)}. To keep a column as written, name it in text=."
     )
     bare = {name: column.cells.map(_without_flag) for name, column in found.items()}
     return {name: Column(cells, cells.isin([]), file, []) for name, cells in bare.items()}
 
 
-def _is_stated_text(column: Column, source: Source, decimal: str | None) -> bool:
+def _is_stated_text(column: Column, source: str, decimal: str | None) -> bool:
     """Whether the file's marking of these numbers as text is to be believed."""
     if not column.marked_as_text or column.has_text_code or not column.values:
         return False  # one cell such as "NA" makes R or Stata store all the numbers as text
@@ -209,25 +200,23 @@ def _is_stated_text(column: Column, source: Source, decimal: str | None) -> bool
 
 def _probably_lists(column: Column, shown: set[str]) -> bool:
     """Whether cells such as 1,3 stand in a file that gives no sign of decimal commas."""
-    if not could_be_lists(column.values) or shown == {","}:
-        return False
-    if "." not in shown and not column.is_text[~column.is_code].any():
+    could_be = could_be_lists(column.values) and shown != {","}
+    if not could_be or ("." not in shown and not column.is_text[~column.is_code].any()):
         return False
     example = next(cell for cell in column.values if "," in str(cell))
     warn(
         f"{column.where}: {example!r} could be a list of answers, so the column was left as text. "
-        "Pass decimal=',' if it holds numbers, or name it in text= if not.",
-        DataWarning,
+        "Pass decimal=',' if it holds numbers, or name it in text= if not."
     )
     return True
 
 
-def _borrow_mark(column: Column, shown: set[str], delimiter: str | None) -> str:
+def _borrow_mark(column: Column, shown: set[str], grid: Grid) -> str:
     """For a column that shows no mark of its own, take the one on which all the others agree."""
-    cell = first_ambiguous(column.values)
-    if cell is None:
+    ambiguous = (str(c) for c in column.values if read_number(c, ".") != read_number(c, ","))
+    if (cell := next(ambiguous, None)) is None:
         return "."
-    if delimiter == "," and (shown or "." in cell):  # such files seldom have decimal commas
+    if grid.delimiter == "," and (shown or "." in cell):  # such files seldom have decimal commas
         shown = shown | {"."}
     if len(shown) != 1:
         raise ValueError(
@@ -255,12 +244,10 @@ def _as_numbers(column: Column, mark: str) -> pd.Series:
 
 def _looks_numeric(column: Column) -> bool:
     """Whether half the distinct cells, or half the rows, are numbers such as 5, $5 or 5%."""
-    if not column.values:
-        return False
     plain = set(column.values).difference(column.flagged)
     like = [cell for cell in plain if is_number(cell) or _NUMBER_LIKE.fullmatch(str(cell))]
-    share = max(len(like) / len(column.values), column.cells[~column.is_code].isin(like).mean())
-    return share >= 0.5 and not are_identifiers(column.values)
+    shares = len(like) / max(len(column.values), 1), column.cells[~column.is_code].isin(like).mean()
+    return max(shares) >= 0.5 and not are_identifiers(column.values)
 
 
 def _with_stray(column: Column, mark: str) -> pd.Series:
@@ -270,8 +257,7 @@ def _with_stray(column: Column, mark: str) -> pd.Series:
     warn(
         f"{column.file}, {name_lines(lines)}: column {column.cells.name!r} looks numeric but holds "
         f"{strays[0]!r}, so it was left as text. Correct such cells, or list them in missing=. "
-        "For another decimal mark, pass decimal=. If they are labels, name the column in text=.",
-        DataWarning,
+        "For another decimal mark, pass decimal=. If they are labels, name the column in text=."
     )
     return column.as_text(column.is_code)
 
@@ -301,58 +287,44 @@ def are_long_identifiers(cells: Sequence[Cell]) -> bool:
 def warn_if_merged(cells: Sequence[Cell], where: str) -> None:
     """Report cells such as 2.5 and 2.50, which are one number but might be two labels."""
     written = set(map(str, cells))
-    if all(map(_CODE.fullmatch, written)):
-        for cell in map(str, cells):
-            if "." in cell and cell.endswith("0") and cell.rstrip("0") in written:
-                warn(
-                    f"{where}: {cell.rstrip('0')!r} and {cell!r} were read as the same number. "
-                    "If they are different labels, name the column in text=.",
-                    DataWarning,
-                )
-                return
+    merged = [c for c in map(str, cells) if "." in c and c[-1] == "0" and c.rstrip("0") in written]
+    if merged and all(map(_CODE.fullmatch, written)):
+        warn(
+            f"{where}: {merged[0].rstrip('0')!r} and {merged[0]!r} were read as the same number. "
+            "If they are different labels, name the column in text=."
+        )
 
 
-def missing_labels(
-    column: pd.Series, is_text: pd.Series, file: str, in_use: set[tuple[str, bool]]
-) -> pd.Series:
+def _missing_labels(column: Column, in_use: set[tuple[str, bool]]) -> pd.Series:
     """Mark the missing cells in a column of words, where NA may be Namibia.
 
     ``in_use`` has the codes found among the file's numbers, each with whether it is marked as text.
     """
-    codes = [cell for cell in column.unique() if MISSING.fullmatch(str(cell))]
-    others = ~column.isin(codes)
-    labels = column[others].drop_duplicates().map(str).astype(object)
-    missing = ~others
-    for code in codes:
-        if not code[:1].isalpha():  # a blank, a dot or #N/A is never a label
-            continue
-        marked, bare = (column == code) & is_text, (column == code) & ~is_text
-        if code in _NAMES and (code, False) not in in_use:
-            missing &= ~(marked | bare)
-        elif marked.any():
+    labels, missing = pd.Series(map(str, column.values), dtype=object), column.is_code.copy()
+    # A blank, a dot or #N/A is never a label.
+    for code in (code for code in column.codes if code[:1].isalpha()):
+        is_here, among_numbers = column.cells == code, (code, False) in in_use
+        if code in _NAMES and not among_numbers:
+            missing &= ~is_here
+        elif (marked := is_here & column.is_text).any():
             missing &= ~marked
             if (code, True) in in_use:
-                _warn_ambiguous(column[marked], file, kept=True)
-        elif is_text[others].all():
+                _warn_ambiguous(column, marked, kept=True)
+        elif column.marked_as_text:
             continue  # the file quotes its labels, so this is none
         elif code == "NA" and labels.str.fullmatch("[A-Z]{2}").mean() > 0.5:
-            kept = (code, False) not in in_use
-            if kept:
-                missing &= ~bare
-            _warn_ambiguous(column[bare], file, kept)
-        elif code == "NA":
-            if labels.str.fullmatch("[A-Z]{2,5}").mean() > 0.5:  # regions, such as EU and APAC
-                _warn_ambiguous(column[bare], file, kept=False)
-        elif (code, False) not in in_use:
-            _warn_ambiguous(column[bare], file, kept=False)
+            missing &= ~is_here | among_numbers
+            _warn_ambiguous(column, is_here, kept=not among_numbers)
+        # NA is in doubt only among regions, such as EU and APAC.
+        elif labels.str.fullmatch("[A-Z]{2,5}").mean() > 0.5 if code == "NA" else not among_numbers:
+            _warn_ambiguous(column, is_here, kept=False)
     return missing
 
 
-def _warn_ambiguous(cells: pd.Series, file: str, kept: bool) -> None:
-    code, name = cells.iloc[0], cells.name
+def _warn_ambiguous(column: Column, rows: pd.Series, kept: bool) -> None:
+    code, name, lines = column.cells[rows].iloc[0], column.cells.name, name_lines(rows.index[rows])
     warn(
-        f"{file}, {name_lines(cells.index)}: {code!r} in column {name!r} could be a label or a "
+        f"{column.file}, {lines}: {code!r} in column {name!r} could be a label or a "
         f"missing value, and was {'kept as a label' if kept else 'read as missing'}. "
-        f"Pass text={name!r} for a label, or missing={code!r} for a missing value.",
-        DataWarning,
+        f"Pass text={name!r} for a label, or missing={code!r} for a missing value."
     )

@@ -1,11 +1,8 @@
 """Open each format: archives, delimited text, Excel, and those that state their columns' types."""
 
 import bz2
-import codecs
 import csv
-import datetime
 import gzip
-import io
 import lzma
 import re
 import sys
@@ -14,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
+from io import BytesIO, StringIO
 from itertools import accumulate
 from pathlib import PurePosixPath
 from typing import Any
@@ -21,12 +19,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqravg.errors import DataWarning, warn
-from ivqravg.inputs.files.cells import SAMPLE_LINES, Grid, is_number, trim
+from ivqravg.errors import DataWarning
+from ivqravg.inputs import warn
+from ivqravg.inputs.files.cells import QUOTED, SAMPLE_LINES, Grid, is_number, trim, trim_all
 
 MAX_COLUMNS = 20_000  # of a text file; a sheet has at most 16,384
 MAX_LINE = 10_000_000  # characters
-_CELL_BYTES = 8
 _SHEET_CELL_BYTES = 32  # what calamine takes for each cell, even an empty one
 
 # By the bytes that such a file starts with.
@@ -34,7 +32,7 @@ _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xf
 _DOCUMENT = re.compile(r"read_?me|codebook|licen[cs]e|\.(pdf|docx?|html?|md|do|r|py|log)$", re.I)
 
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\x1a]")
-_QUOTED = "\x1a"  # free to mark quoted cells, since decoding removes it
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 
 WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # many an .xls is really text
 _FILLED_CELL = re.compile(rb"""<(?:\w+:)?c [^>]*?\br=["']([A-Z]+)(\d+)[^>]*(?<!/)>\s*<[^/]""")
@@ -60,8 +58,9 @@ def _check_size(size: int, limit: int, what: str = "it") -> None:
         )
 
 
-def _check_table(rows: int, columns: int, limit: int) -> None:
-    _check_size(rows * columns * _CELL_BYTES, limit, f"its table of {rows:,} by {columns:,} cells")
+def _check_table(rows: int, columns: int, limit: int, cell_bytes: int = 8) -> None:
+    what = f"its cells reach row {rows:,} and column {columns:,} (delete any stray one), so it"
+    _check_size(rows * columns * cell_bytes, limit, what)
 
 
 def unpack(content: bytes, file: str, member: str | None, limit: int) -> tuple[bytes, str]:
@@ -71,13 +70,13 @@ def unpack(content: bytes, file: str, member: str | None, limit: int) -> tuple[b
         if module := next((m for s, m in _COMPRESSIONS.items() if re.match(s, content)), None):
             with failures_explained(file, f"is a damaged {module.__name__} file"):
                 # To seek keeps nothing in memory.
-                _check_size(module.open(io.BytesIO(content)).seek(limit + 1), limit)
+                _check_size(module.open(BytesIO(content)).seek(limit + 1), limit)
                 content = module.decompress(content)
             continue
         if not content.startswith(b"PK\x03\x04"):
             break
         with failures_explained(file, "is not a readable Excel file or zip archive"):
-            archive = zipfile.ZipFile(io.BytesIO(content))
+            archive = zipfile.ZipFile(BytesIO(content))
             # A workbook is a zip archive too, with one of these members.
             if {"[content_types].xml", "mimetype"} & set(map(str.lower, archive.namelist())):
                 _check_workbook(archive, limit)
@@ -97,30 +96,21 @@ def _check_workbook(archive: zipfile.ZipFile, limit: int) -> None:
     for name in filter(re.compile(r"worksheets/[^/]+$").search, archive.namelist()):
         rows = {cell[1]: int(cell[2]) for cell in _FILLED_CELL.finditer(archive.read(name))}
         widths = [sum((c - 64) * 26**j for j, c in enumerate(key[::-1])) for key in rows]
-        _check_sheet(max(rows.values(), default=0), max(widths, default=0), limit)
-
-
-def _check_sheet(rows: int, columns: int, limit: int) -> None:
-    what = f"a sheet reaches row {rows:,} and column {columns:,}. Delete any stray cell there. It"
-    _check_size(rows * columns * _SHEET_CELL_BYTES, limit, what)
+        _check_table(max([0, *rows.values()]), max([0, *widths]), limit, _SHEET_CELL_BYTES)
 
 
 def _choose_member(names: list[str], file: str, member: str | None) -> str:
     # Leave out folders, and the hidden files that macOS adds.
     names = [name for name in names if not re.search(r"/$|(^|/)(\.[^/]|__MACOSX)", name)]
-    if member is None:
-        found = [name for name in names if not _DOCUMENT.search(PurePosixPath(name).name)] or names
-    else:
+    found = [name for name in names if not _DOCUMENT.search(PurePosixPath(name).name)] or names
+    if member is not None:
         found = [name for name in names if member in (name, PurePosixPath(name).name)]
     if len(found) != 1:
         raise ValueError(f"{file} holds the files {names}. Pass one of them as member=.")
     return found[0]
 
 
-def read_text(
-    content: bytes, file: str, encoding: str | None, delimiter: str | None, limit: int
-) -> Grid:
-    text = _decode(content, file, encoding)
+def read_text(text: str, file: str, delimiter: str | None, limit: int) -> Grid:
     if re.search(rf"(?m)^.{{{MAX_LINE + 1}}}", text):
         raise MemoryError(f"a line has over {MAX_LINE:,} characters. Give each observation a line")
     text, delimiter = _find_delimiter(text, delimiter)
@@ -128,23 +118,12 @@ def read_text(
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     # Parsers drop the quotes, so leave a mark just inside each opening one.
     quoted_cell = rf'(?<![^\n{re.escape(delimiter)}]) *"([^"]*+(?:""[^"]*+)*+")'
-    cells, widths = _split(re.sub(quoted_cell, rf'"{_QUOTED}\1', text), file, delimiter, limit)
-    is_text = pd.DataFrame(False, index=cells.index, columns=cells.columns)
-    if '"' in text:
-        for position, column in cells.items():
-            is_text[position] = column.str.startswith(_QUOTED).astype(bool)
-            if is_text[position].any():
-                cells[position] = column.str.removeprefix(_QUOTED)
-    return Grid(cells, is_text, "text", delimiter, widths)
+    return _split(re.sub(quoted_cell, rf'"{QUOTED}\1', text), file, delimiter, limit)
 
 
-def _decode(content: bytes, file: str, encoding: str | None) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif content.startswith(codecs.BOM_UTF8):
-        encoding, content = "utf-8", content.removeprefix(codecs.BOM_UTF8)
+def decode(content: bytes, file: str, encoding: str | None) -> str:
+    if marked := [name for name in _UNICODE if content.startswith("\ufeff".encode(name))]:
+        encoding = marked[0]
     elif encoding is None and content[:200].count(0) > len(content[:200]) / 4:
         # In UTF-16, one byte of every digit and Latin letter is zero.
         encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
@@ -161,7 +140,7 @@ def _decode(content: bytes, file: str, encoding: str | None) -> str:
         # Digits are the same in every code page, so a wrong guess can only garble letters.
         text = "".join(map(_decode_line, content.splitlines(keepends=True)))
         if "\0" not in text:
-            warn(f"{problem} Read as 'cp1252', which may garble letters. {cure}", DataWarning)
+            warn(f"{problem} Read as 'cp1252', which may garble letters. {cure}")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
@@ -202,19 +181,17 @@ def _find_delimiter(text: str, delimiter: str | None) -> tuple[str, str]:
     return text, delimiter
 
 
-def _split(text: str, file: str, delimiter: str, limit: int) -> tuple[pd.DataFrame, pd.Series]:
-    """Return the grid of cells, and the number of cells that each line really has."""
+def _split(text: str, file: str, delimiter: str, limit: int) -> Grid:
     # pandas pads short rows without a word and forgets line numbers, so it cannot do this.
     n_lines = text.count("\n")
-    _check_table(n_lines, 1, limit)
-    reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)
-    rows, swallowed, line, width = {}, [], 1, 0
+    reader = csv.reader(StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)
+    rows, swallowed, line, width = {}, [], 1, -1
     with suppress(csv.Error):  # a cell that is too long
         for row in reader:
             if len(row) > MAX_COLUMNS:
                 raise MemoryError(f"line {line} has {len(row):,} columns, over {MAX_COLUMNS:,}")
-            if len(row) > width:
-                _check_table(n_lines, width := len(row), limit)
+            if len(row) > width:  # every line will be padded to this
+                _check_table(n_lines, (width := len(row)) + 1, limit)
             rows[line] = tuple(map(sys.intern, row))  # equal cells share their memory
             if reader.line_num > line and "".join(row).count(delimiter) >= len(row) - 1:
                 swallowed.append(f"lines {line} to {reader.line_num}")
@@ -227,44 +204,34 @@ def _split(text: str, file: str, delimiter: str, limit: int) -> tuple[pd.DataFra
     if swallowed:
         warn(
             f"{file}, {', '.join(swallowed[:5])}: read as one row, being inside quotes. "
-            'If they are separate rows, remove the stray ".',
-            DataWarning,
+            'If they are separate rows, remove the stray ".'
         )
     padded = [row + ("",) * (width + 1 - len(row)) for row in rows.values()]
-    widths = pd.Series(map(len, rows.values()), list(rows))
-    return pd.DataFrame(padded, widths.index, dtype=object), widths
+    cells = pd.DataFrame(padded, list(rows), dtype=object)
+    widths = pd.Series(map(len, rows.values()), cells.index)
+    return Grid(*trim_all(cells, QUOTED), "text", delimiter, widths)
 
 
 def read_sheet(content: bytes, file: str, sheet: str | int | None, limit: int) -> Grid:
     with failures_explained(file, "is not a readable Excel file", "python-calamine"):
         from python_calamine import SheetVisibleEnum, load_workbook
 
-        book = load_workbook(io.BytesIO(content))
+        book = load_workbook(BytesIO(content))
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-    hidden = [
-        each.name for each in book.sheets_metadata if each.visible != SheetVisibleEnum.Visible
-    ]
+    hidden = [s.name for s in book.sheets_metadata if s.visible != SheetVisibleEnum.Visible]
     sizes = {name: each.height * each.width for name, each in sheets.items()}
     chosen = sheets[_choose_sheet(sizes, hidden, file, sheet)]
-    _check_sheet(*(last + 1 for last in chosen.end or (0, 0)), limit=limit)
+    last = chosen.end or (0, 0)
+    _check_table(last[0] + 1, last[1] + 1, limit, _SHEET_CELL_BYTES)
     values = np.array(chosen.to_python(skip_empty_area=False), dtype=object, ndmin=2)
     merged = chosen.merged_cell_ranges or []
     for (top, left), (bottom, _) in merged:
         # Down a column, a merged cell is one value for several rows. Across, it is often a title.
         values[top : bottom + 1, left : left + 1] = values[top : top + 1, left : left + 1]
-    filled = values != ""
-    cells = pd.DataFrame(values, range(1, len(values) + 1), dtype=object)
-    cells = cells.loc[filled.any(axis=1), filled.any(axis=0)]
+    filled = np.ix_((values != "").any(axis=1), (values != "").any(axis=0))
+    cells = pd.DataFrame(values[filled], filled[0].ravel() + 1, filled[1].ravel(), dtype=object)
     spanning = [top + 1 for (top, left), (_, right) in merged if right > left]
-    is_text = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
-    return Grid(np.frompyfunc(_sheet_cell, 1, 1)(cells), is_text, "excel", spanning=spanning)
-
-
-def _sheet_cell(cell: Any) -> Any:
-    """Give whole numbers as integers, and every date its time of day."""
-    if isinstance(cell, float) and cell.is_integer():
-        return int(cell)
-    return f"{cell} 00:00:00" if type(cell) is datetime.date else cell
+    return Grid(*trim_all(cells, ""), "excel", spanning=spanning)
 
 
 def _choose_sheet(sizes: dict[str, int], hidden: list[str], file: str, sheet: Any) -> str:
@@ -273,11 +240,11 @@ def _choose_sheet(sizes: dict[str, int], hidden: list[str], file: str, sheet: An
         filled = [name for name in names if sizes[name]]
         visible = [name for name in filled if name not in hidden]
         if filled and not visible:
-            warn(f"{file}: only hidden sheets hold anything: {filled}.", DataWarning)
+            warn(f"{file}: only hidden sheets hold anything: {filled}.")
         # The largest, since the first is often a cover page.
         sheet = max(visible or names, key=sizes.__getitem__)
         if others := [name for name in visible if name != sheet]:
-            warn(f"{file}: read sheet {sheet!r}, not {others}. Pass sheet= to choose.", DataWarning)
+            warn(f"{file}: read sheet {sheet!r}, not {others}. Pass sheet= to choose.")
     elif isinstance(sheet, int) and 1 <= sheet <= len(names):
         sheet = names[sheet - 1]
     if sheet not in names:
@@ -296,27 +263,25 @@ def read_typed(content: bytes, file: str, suffix: str, encoding: str | None, lim
     if suffix not in _FORMATS:
         return None
     kind, package, function, _ = _FORMATS[suffix]
-    source = io.BytesIO(content)
     with failures_explained(file, f"is not a readable {kind} file", package):
         if kind == "Stata":
             # Labels and date formats only change how Stata shows a number, not how it computes.
-            table = pd.read_stata(source, convert_categoricals=False, convert_dates=False)
+            table = pd.read_stata(BytesIO(content), convert_categoricals=False, convert_dates=False)
         elif package == "pyarrow":
             _check_arrow(content, limit)
-            table = getattr(pd, function)(source, dtype_backend="numpy_nullable")
+            table = getattr(pd, function)(BytesIO(content), dtype_backend="numpy_nullable")
         else:
             options = {"encoding": encoding} if encoding and suffix != ".por" else {}
             read = partial(getattr(import_module(package), function), **options)
-            about = read(io.BytesIO(content), metadataonly=True)[1]
+            about = read(BytesIO(content), metadataonly=True)[1]
             _check_table(about.number_rows or 0, about.number_columns, limit)
             try:
-                table = read(source, dates_as_pandas_datetime=True)[0]
+                table = read(BytesIO(content), dates_as_pandas_datetime=True)[0]
             except (OverflowError, ValueError) as error:
-                table = read(io.BytesIO(content), disable_datetime_conversion=True)[0]
+                table = read(BytesIO(content), disable_datetime_conversion=True)[0]
                 warn(
                     f"{file} has an impossible date ({error}), so all its dates and times were "
-                    f"left as {kind}'s own numbers. Convert those you need with pd.to_datetime.",
-                    DataWarning,
+                    f"left as {kind}'s own numbers. Convert those you need with pd.to_datetime."
                 )
     # pandas saves an index, such as a panel's firm and year, apart from the columns.
     levels = [name for name in table.index.names if name is not None and name not in table]
@@ -340,10 +305,9 @@ def _check_arrow(content: bytes, limit: int) -> None:
 def text_columns(table: pd.DataFrame) -> Grid:
     """The table's columns of text, in which a blank is a missing value."""
     names = [name for name in table if pd.api.types.infer_dtype(table[name]) == "string"]
-    cells = pd.DataFrame(
-        {name: table[name].str.strip().fillna("") for name in names}, table.index, dtype=object
-    )
-    return Grid(cells, pd.DataFrame(True, index=cells.index, columns=names), "typed")
+    stripped = {name: table[name].str.strip().fillna("") for name in names}
+    cells = pd.DataFrame(stripped, table.index, dtype=object)
+    return Grid(cells, pd.DataFrame(True, *cells.axes), "typed")
 
 
 def _widen(column: pd.Series) -> pd.Series:

@@ -1,13 +1,14 @@
 """Cut the table out of a grid of cells, leaving its titles, notes and totals behind."""
 
 import re
-from itertools import dropwhile, takewhile
+from collections import Counter
+from itertools import count, dropwhile, takewhile
 
 import numpy as np
 import pandas as pd
 
-from ivqravg.errors import DataWarning, warn
-from ivqravg.inputs.files.cells import SAMPLE_LINES, Grid, is_number, is_word, name_lines, trim
+from ivqravg.inputs import warn
+from ivqravg.inputs.files.cells import SAMPLE_LINES, Grid, is_number, is_word, name_lines
 
 _FOOTER = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average)\W*$|(sources?|notes?) ?:|# ", re.I
@@ -17,12 +18,7 @@ _YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
 
 def cut_table(grid: Grid, file: str, header: int | None, missing: list[str]) -> Grid:
     """Keep the data under their names, and leave out whatever surrounds them."""
-    trimmed = {}
-    for position, column in grid.cells.items():
-        codes, distinct = pd.factorize(column)
-        trimmed[position] = np.array([trim(cell) for cell in distinct], dtype=object)[codes]
-    cells = pd.DataFrame(trimmed, index=grid.cells.index, dtype=object)
-    cells = cells[(cells.to_numpy() != "").any(axis=1)]
+    cells = grid.cells[(grid.cells.to_numpy() != "").any(axis=1)]
     if len(cells) < 2:
         raise ValueError(f"{file} holds no table. It needs a row of names and rows of data.")
     if header is None:
@@ -45,13 +41,12 @@ def cut_table(grid: Grid, file: str, header: int | None, missing: list[str]) -> 
     if len(spanning := body.index.intersection(grid.spanning)):
         warn(
             f"{file}, {name_lines(spanning)}: a cell is merged across columns. It was read in the "
-            "first of them, and the others as missing. If that is wrong, unmerge and fill it.",
-            DataWarning,
+            "first of them, and the others as missing. If that is wrong, unmerge and fill it."
         )
     keep = (names != "") | (body.to_numpy() != "").any(axis=0)
     columns = _unique_names(names[keep], file)
     is_text = grid.is_text.loc[body.index, keep].set_axis(columns, axis=1)
-    return Grid(body.loc[:, keep].set_axis(columns, axis=1), is_text, grid.source, grid.delimiter)
+    return grid._replace(cells=body.loc[:, keep].set_axis(columns, axis=1), is_text=is_text)
 
 
 def show(row: pd.Series) -> str:
@@ -95,11 +90,9 @@ def _find_header(top: pd.DataFrame, file: str, missing: list[str]) -> int:
 
 def _numbers_are_names(rows: pd.DataFrame) -> bool:
     """Whether the first row counts off the columns, as 1990, 1991, 1992 or id, 1, 2, 3 do."""
-    if len(rows) < 2:
-        return False
     first = rows.iloc[0]
     counted = first[first.map(is_number)].map(str)
-    if not counted.str.fullmatch(r"\d{1,8}").all() or not counted.is_unique:
+    if len(rows) < 2 or not counted.str.fullmatch(r"\d{1,8}").all() or not counted.is_unique:
         return False
     if first.map(is_word).any():
         return True
@@ -154,38 +147,32 @@ def _has_row_names(body: pd.DataFrame, grid: Grid, widths: pd.Series, header: in
 def _check_widths(body: pd.DataFrame, file: str, widths: pd.Series, names: pd.Series) -> None:
     """Refuse rows whose cells overrun the header, and report rows that fall short of it."""
     expected = widths[names.name]
-    too_long = body.index[(body.iloc[:, expected:] != "").any(axis=1)]
-    if len(too_long):
-        line = too_long[0]
+    for line in body.index[(body.iloc[:, expected:] != "").any(axis=1)]:
         raise ValueError(
             f"{file}, line {line}: {widths[line]} cells under {expected} names, in "
             f"{show(body.loc[line])}. Put quotes around any cell that contains the delimiter, "
             "name every column, or pass delimiter= or header=."
         )
-    too_short = body.index[widths[body.index] <= names[names != ""].index[-1]]
-    if len(too_short):
+    if len(too_short := body.index[widths[body.index] <= names[names != ""].index[-1]]):
         warn(
             f"{file}, {name_lines(too_short)}: fewer cells than names, as in "
             f"{show(body.loc[too_short[0]])}. The last columns were read as missing. "
-            "If the gap belongs elsewhere, add its delimiter.",
-            DataWarning,
+            "If the gap belongs elsewhere, add its delimiter."
         )
 
 
 def _unique_names(cells: pd.Series, file: str) -> list[str]:
     given = [" ".join(str(cell).split()) for cell in cells]
-    names, taken, copies = [], set(given), dict.fromkeys(given, 0)
+    names, taken, copies = [], set(given), Counter[str]()
     for position, original in zip(cells.index + 1, given, strict=True):
-        name = original if original and not copies[original] else ""
-        copies[original] += 1
-        copy = copies[original] if original else position
-        while not name or (name != original and name in taken):
-            name, copy = f"{original or 'column'}_{copy}", copy + 1
-        taken.add(name)
-        if name != original:
+        copies[name := original] += 1
+        if not original or copies[original] > 1:
+            numbers = count(copies[original] if original else position)
+            name = next(n for k in numbers if (n := f"{original or 'column'}_{k}") not in taken)
+            taken.add(name)
             problem = f"repeats the name {original!r}" if original else "has no name"
             where = f"{file}, line {cells.name}: column {position}"
-            warn(f"{where} {problem}, so it is now {name!r}. Rename it in the file.", DataWarning)
+            warn(f"{where} {problem}, so it is now {name!r}. Rename it in the file.")
         names.append(name)
     return names
 
@@ -201,12 +188,11 @@ def check_for_total(table: pd.DataFrame, file: str) -> None:
     if 2 * matches.sum() > len(matches):
         warn(
             f"{file}, line {table.index[-1]}: the last row is the sum of the others. "
-            "If it is a total, delete it or use data.iloc[:-1].",
-            DataWarning,
+            "If it is a total, delete it or use data.iloc[:-1]."
         )
 
 
 def _warn_left_out(rows: pd.DataFrame, file: str, reason: str) -> None:
     if len(rows):
         what = f"{file}, {name_lines(rows.index)}: left out {show(rows.iloc[0])}"
-        warn(f"{what}, which looks like {reason}.", DataWarning)
+        warn(f"{what}, which looks like {reason}.")
