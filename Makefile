@@ -17,7 +17,7 @@ export VECLIB_MAXIMUM_THREADS := 1
 # pip compiles nothing below, so let Python keep what it compiles, or every kernel would start slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: book test check-arithmetic check-site notebooks sweep student replicate
+.PHONY: book test check-arithmetic check-site check-colab notebooks sweep student replicate
 
 book: $(INSTALLED)
 	$(BIN)/python -m tools.build_book $(ARGS)
@@ -36,6 +36,10 @@ check-arithmetic: $(INSTALLED)
 
 check-site: $(INSTALLED)
 	$(BIN)/pytest -n 2 $(wildcard tests/test_site*.py) tests/site
+
+# Every chapter beside Colab's packages, which it installs under runs/colab.
+check-colab: $(INSTALLED)
+	$(BIN)/python -m tools.check_colab $(ARGS)
 
 notebooks: $(INSTALLED)
 	$(BIN)/python -m tools.run_notebooks $(ARGS)
