@@ -38,6 +38,8 @@ parts:
       - file: book/downloads
       - file: book/choosing
       - file: book/guide
+      - file: book/formulas
+      - file: book/files
       - file: book/inference
       - file: book/panels
       - file: book/reporting

@@ -19,13 +19,14 @@ def test_a_page_of_prompts(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*wages.csv")
-def test_the_main_page(capsys, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["guide", "formulas", "files"])
+def test_a_page_of_scripts(name, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples = EXAMPLE.findall((ROOT / "book" / "guide.md").read_text(encoding="utf-8"))
+    examples = EXAMPLE.findall((ROOT / "book" / f"{name}.md").read_text(encoding="utf-8"))
     variables = {}
     printed = []
     for code, _ in examples:
         exec(code, variables)
         printed.append(capsys.readouterr().out)
     plt.close("all")
-    assert printed == [shown for _, shown in examples]
+    assert examples and printed == [shown for _, shown in examples]

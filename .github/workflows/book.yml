@@ -24,7 +24,7 @@ jobs:
           cache: pip
           cache-dependency-path: constraints.txt
       - id: pages
-        uses: actions/configure-pages@v5
+        uses: actions/configure-pages@v6
         continue-on-error: true # until Pages is switched on, the site has no address
       - run: make book # reads GITHUB_REPOSITORY for the source, Colab and Binder buttons
         env:
@@ -34,7 +34,7 @@ jobs:
       - uses: actions/upload-pages-artifact@v5
         with:
           path: _build/html
-      - uses: actions/upload-artifact@v4
+      - uses: actions/upload-artifact@v7
         with:
           name: launch
           path: _build/launch
@@ -51,7 +51,7 @@ jobs:
     steps:
       - uses: actions/checkout@v6
       - run: git switch --orphan launch
-      - uses: actions/download-artifact@v4
+      - uses: actions/download-artifact@v8
         with:
           name: launch
       - run: |

@@ -167,11 +167,7 @@ class Encoder:
         """The code in ``Design.groups`` of each new row's group."""
         if (name := self.absorbed) is None or self.group_labels is None:
             raise ValueError("The model absorbs no factor.")
-        table = (
-            columns.as_table(new_data)
-            if isinstance(new_data, Mapping)
-            else columns.to_pandas(new_data)
-        )
+        table = _new_table(new_data)
         if isinstance(table, pd.Series):  # one row of a table, or one column
             table = table.to_frame().T if name in table.index else table.to_frame()
         if not isinstance(table, pd.DataFrame) or name not in columns.names_in(table):
@@ -192,9 +188,13 @@ class Encoder:
         return codes
 
 
+def _new_table(data: Any) -> Any:
+    return columns.as_table(data) if isinstance(data, Mapping) else columns.to_pandas(data)
+
+
 def read_arrays(names: list[str], encoder: Encoder, data: Any) -> Variables:
     """The regressors of a model that was built from arrays, by name or else by position."""
-    data = columns.as_table(data) if isinstance(data, Mapping) else columns.to_pandas(data)
+    data = _new_table(data)
     if not (isinstance(data, pd.DataFrame) and any(isinstance(c, str) for c in data.columns)):
         data = _name_columns(data, names, encoder.constant)
     values = {name: columns.lookup(data, name) for name in encoder.variables}

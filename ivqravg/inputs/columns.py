@@ -130,9 +130,8 @@ def as_categorical(column: Any) -> pd.Categorical:
     values = pd.Categorical(column)
     if values.categories.dtype.kind != "O":
         return values
-    if (
-        len(set(map(type, levels := values.categories.tolist()))) > 1
-    ):  # as in a spreadsheet that has both 1 and "1"
+    # A spreadsheet may have both 1 and "1".
+    if len(set(map(type, levels := values.categories.tolist()))) > 1:
         first: dict[str, Any] = {}
         merged = {level: first.setdefault(label(level), level) for level in levels}
         if len(first) < len(levels):

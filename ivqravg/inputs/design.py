@@ -181,8 +181,8 @@ def _full_rank_columns(
         if _is_rounding(high[j] - low[j], matrix[:, j]):
             high[j] = low[j]
     # The first plain constant column is the intercept, and nothing to warn about.
-    constants = (j for j in exog if low[j] == high[j] != 0)
-    constant = next((j for j in constants if every[j].factors == ((every[j].name, None),)), None)
+    plain = (j for j in exog if every[j].factors == ((every[j].name, None),))
+    constant = next((j for j in plain if low[j] == high[j] != 0), None)
     exog = [j for j in exog if j != constant]
     within, n_intercepts = "", 1
     if groups is not None:
@@ -211,8 +211,7 @@ def _full_rank_columns(
 
     kept = _independent(gram, exog + instruments)
     dropped = sorted({*exog, *instruments} - {*kept})
-    exog = [j for j in kept if j < n_exog]
-    instruments = [j for j in kept if j >= n_exog]
+    exog, instruments = [j for j in kept if j < n_exog], [j for j in kept if j >= n_exog]
     if redundant := sorted({*endog} - {*_independent(gram, exog + endog)}):
         raise IdentificationError(
             f"The endogenous regressor {names(redundant)} is constant{within}, or collinear with "

@@ -122,8 +122,7 @@ class Factor:
         """The columns that it reads; with ``same_row``, not just for a lag or a summary."""
         nodes = ast.walk(self.tree) if same_row else ()
         skip = [n for n in nodes if called(n) in LAGS or ast.unparse(n) in self.summaries]
-        names = free_names(self.tree, skip) & self.types.keys()
-        return {name.removeprefix(LABELS) for name in names}
+        return {v.removeprefix(LABELS) for v in free_names(self.tree, skip) & self.types.keys()}
 
     def _read_sample(self, name: str, data: pd.DataFrame, variables: Scope) -> Any:
         """A Series of floats, of categories or of text; or the caller's matrix or table."""
@@ -373,8 +372,7 @@ class _Evaluation(ast.NodeTransformer):
     def _gaps_in(self, *values: Any) -> Mask:
         gaps = np.zeros(self.n, dtype=bool)
         for value in filter(self._is_by_row, values):
-            missing = np.asarray(pd.isna(value))
-            gaps |= missing.any(axis=tuple(range(1, missing.ndim)))
+            gaps |= np.asarray(pd.isna(value)).any(axis=tuple(range(1, value.ndim)))
         return gaps
 
     def _unhandled_gaps(self, node: ast.expr, function: str) -> Mask:

@@ -85,7 +85,8 @@ def read_observations(
             "levels, and make the others controls, with C() in a formula or .astype('category')."
         )
     # A Series such as id // 2 keeps its name, but predict must not take the column id for it.
-    if group and not isinstance(absorb, str) and _is_altered(*group[0], tables):
+    namesakes = _named(group[0][0], tables) if group and not isinstance(absorb, str) else ()
+    if any(not pd.Index(group[0][1]).equals(pd.Index(other)) for other in namesakes):
         group = [("absorb", group[0][1])]
     columns.check_aligned([*variables, *weight, *cluster, *group])
     ways = [columns.as_categorical(column).codes.astype(np.intp) for _, column in cluster]
@@ -164,10 +165,6 @@ def _read(given: Any, role: str, tables: Sequence[Any], n: int | None = None) ->
     if not (found := [columns.single(given, role)] if n is None else columns.split(given, role)):
         raise ValueError(f"{role} has no columns. Give a column, or None.")
     return found
-
-
-def _is_altered(name: str, column: Any, tables: Sequence[Any]) -> bool:
-    return any(not pd.Index(column).equals(pd.Index(other)) for other in _named(name, tables))
 
 
 def _lists_columns(items: Sequence[Any], tables: Sequence[Any]) -> bool:

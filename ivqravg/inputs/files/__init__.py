@@ -94,14 +94,14 @@ def read_table(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"delimiter must be a single character, not {delimiter!r}.")
-    if max_bytes is not None:
-        check_positive("max_bytes", max_bytes)
     codes = [missing] if isinstance(missing, str | int | float) else list(missing)
     written = [str(code) for code in codes]
     text = [text] if isinstance(text, str) else list(text)
 
     file = os.path.expanduser(path)
-    limit = int(min(max_bytes or max(2e8, 100 * os.path.getsize(file)), 1e18))
+    allowed = max(2e8, 100 * os.path.getsize(file)) if max_bytes is None else max_bytes
+    check_positive("max_bytes", allowed)
+    limit = int(min(allowed, 1e18))
     try:
         content, suffix = formats.unpack(Path(file).read_bytes(), file, member, limit)
         if (table := formats.read_typed(content, file, suffix, encoding, limit)) is not None:
@@ -118,8 +118,8 @@ def read_table(
         table = pd.DataFrame({name: converted.get(name, table[name]) for name in table})
     except MemoryError as error:
         raise ValueError(
-            f"{file} is too large to read: {str(error) or 'memory ran out'}. You can also save "
-            "only the observations and columns that you need."
+            f"{file} is too large to read: {str(error) or 'memory ran out'}. Otherwise delete "
+            "any stray cells, or save only the observations and columns that you need."
         ) from None
     if codes:  # again by value, since -99 may be stored as a number or written -99.0
         readings = [{read_number(c, mark) for mark in decimal or ".,"} - {None} for c in codes]

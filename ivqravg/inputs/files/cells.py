@@ -230,8 +230,7 @@ def _borrow_mark(column: Column, shown: set[str], grid: Grid) -> str:
 def _as_numbers(column: Column, mark: str) -> pd.Series:
     """The column as numbers, unless a cell has the other decimal mark or would be rounded."""
     positions, distinct = pd.factorize(column.cells)
-    values = [read_number(cell, mark) for cell in distinct]
-    if None in values:
+    if None in (values := [read_number(cell, mark) for cell in distinct]):
         return _with_stray(column, mark)
     numbers = np.array(values)
     if numbers.dtype.kind != "i":

@@ -25,6 +25,7 @@ from ivqravg.inputs.files.cells import QUOTED, SAMPLE_LINES, Grid, is_number, tr
 
 MAX_COLUMNS = 20_000  # of a text file; a sheet has at most 16,384
 MAX_LINE = 10_000_000  # characters
+_LINE_BYTES = 64  # the least that a line of text takes once it is read
 _SHEET_CELL_BYTES = 32  # what calamine takes for each cell, even an empty one
 
 # By the bytes that such a file starts with.
@@ -59,7 +60,7 @@ def _check_size(size: int, limit: int, what: str = "it") -> None:
 
 
 def _check_table(rows: int, columns: int, limit: int, cell_bytes: int = 8) -> None:
-    what = f"its cells reach row {rows:,} and column {columns:,} (delete any stray one), so it"
+    what = f"its cells reach row {rows:,} and column {columns:,}, so it"
     _check_size(rows * columns * cell_bytes, limit, what)
 
 
@@ -111,6 +112,8 @@ def _choose_member(names: list[str], file: str, member: str | None) -> str:
 
 
 def read_text(text: str, file: str, delimiter: str | None, limit: int) -> Grid:
+    n_lines = text.count("\n")
+    _check_size(n_lines * _LINE_BYTES, limit, f"it has {n_lines:,} lines, so it")
     if re.search(rf"(?m)^.{{{MAX_LINE + 1}}}", text):
         raise MemoryError(f"a line has over {MAX_LINE:,} characters. Give each observation a line")
     text, delimiter = _find_delimiter(text, delimiter)
@@ -118,7 +121,34 @@ def read_text(text: str, file: str, delimiter: str | None, limit: int) -> Grid:
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     # Parsers drop the quotes, so leave a mark just inside each opening one.
     quoted_cell = rf'(?<![^\n{re.escape(delimiter)}]) *"([^"]*+(?:""[^"]*+)*+")'
-    return _split(re.sub(quoted_cell, rf'"{QUOTED}\1', text), file, delimiter, limit)
+    text = re.sub(quoted_cell, rf'"{QUOTED}\1', text) + "\n\n"
+    # pandas pads short rows without a word and forgets line numbers, so it cannot do this.
+    reader = csv.reader(StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows, swallowed, line, width = {}, [], 1, -1
+    with suppress(csv.Error):  # a cell that is too long
+        for row in reader:
+            if len(row) > MAX_COLUMNS:
+                raise MemoryError(f"line {line} has {len(row):,} columns, over {MAX_COLUMNS:,}")
+            if len(row) > width:  # every line will be padded to this
+                _check_table(n_lines, (width := len(row)) + 1, limit)
+            rows[line] = tuple(map(sys.intern, row))  # equal cells share their memory
+            if reader.line_num > line and "".join(row).count(delimiter) >= len(row) - 1:
+                swallowed.append(f"lines {line} to {reader.line_num}")
+            line = reader.line_num + 1
+    if n_lines + 2 not in rows:  # the blank line that was added
+        raise ValueError(
+            f'{file}, line {max(rows) if line > n_lines + 2 else line}: a " is never closed, or a '
+            f"cell has over {csv.field_size_limit():,} characters. Close it, or cut the cell."
+        )
+    if swallowed:
+        warn(
+            f"{file}, {', '.join(swallowed[:5])}: read as one row, being inside quotes. "
+            'If they are separate rows, remove the stray ".'
+        )
+    padded = [row + ("",) * (width + 1 - len(row)) for row in rows.values()]
+    cells = pd.DataFrame(padded, list(rows), dtype=object)
+    widths = pd.Series(map(len, rows.values()), cells.index)
+    return Grid(*trim_all(cells, QUOTED), "text", delimiter, widths)
 
 
 def decode(content: bytes, file: str, encoding: str | None) -> str:
@@ -152,10 +182,9 @@ def decode(content: bytes, file: str, encoding: str | None) -> str:
 
 def _decode_line(line: bytes) -> str:
     """Decode one line at a time, since a file pasted together can mix two encodings."""
-    try:
+    with suppress(UnicodeDecodeError):
         return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="backslashreplace")
+    return line.decode("cp1252", errors="backslashreplace")
 
 
 def _find_delimiter(text: str, delimiter: str | None) -> tuple[str, str]:
@@ -181,37 +210,6 @@ def _find_delimiter(text: str, delimiter: str | None) -> tuple[str, str]:
     return text, delimiter
 
 
-def _split(text: str, file: str, delimiter: str, limit: int) -> Grid:
-    # pandas pads short rows without a word and forgets line numbers, so it cannot do this.
-    n_lines = text.count("\n")
-    reader = csv.reader(StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)
-    rows, swallowed, line, width = {}, [], 1, -1
-    with suppress(csv.Error):  # a cell that is too long
-        for row in reader:
-            if len(row) > MAX_COLUMNS:
-                raise MemoryError(f"line {line} has {len(row):,} columns, over {MAX_COLUMNS:,}")
-            if len(row) > width:  # every line will be padded to this
-                _check_table(n_lines, (width := len(row)) + 1, limit)
-            rows[line] = tuple(map(sys.intern, row))  # equal cells share their memory
-            if reader.line_num > line and "".join(row).count(delimiter) >= len(row) - 1:
-                swallowed.append(f"lines {line} to {reader.line_num}")
-            line = reader.line_num + 1
-    if n_lines + 2 not in rows:  # the blank line that was added
-        raise ValueError(
-            f'{file}, line {max(rows) if line > n_lines + 2 else line}: a " is never closed, or a '
-            f"cell has over {csv.field_size_limit():,} characters. Close it, or cut the cell."
-        )
-    if swallowed:
-        warn(
-            f"{file}, {', '.join(swallowed[:5])}: read as one row, being inside quotes. "
-            'If they are separate rows, remove the stray ".'
-        )
-    padded = [row + ("",) * (width + 1 - len(row)) for row in rows.values()]
-    cells = pd.DataFrame(padded, list(rows), dtype=object)
-    widths = pd.Series(map(len, rows.values()), cells.index)
-    return Grid(*trim_all(cells, QUOTED), "text", delimiter, widths)
-
-
 def read_sheet(content: bytes, file: str, sheet: str | int | None, limit: int) -> Grid:
     with failures_explained(file, "is not a readable Excel file", "python-calamine"):
         from python_calamine import SheetVisibleEnum, load_workbook
@@ -235,9 +233,8 @@ def read_sheet(content: bytes, file: str, sheet: str | int | None, limit: int) -
 
 
 def _choose_sheet(sizes: dict[str, int], hidden: list[str], file: str, sheet: Any) -> str:
-    names = list(sizes)
+    names, filled = list(sizes), [name for name in sizes if sizes[name]]
     if sheet is None:
-        filled = [name for name in names if sizes[name]]
         visible = [name for name in filled if name not in hidden]
         if filled and not visible:
             warn(f"{file}: only hidden sheets hold anything: {filled}.")
@@ -297,7 +294,7 @@ def _check_arrow(content: bytes, limit: int) -> None:
         part = kinds[content[:4]]().make_fragment(arrow.py_buffer(content))
         _check_table(part.count_rows(), len(part.physical_schema), limit)
         text = [f.name for f in part.physical_schema if not arrow.types.is_primitive(f.type)]
-        batches = part.to_batches(columns=text, batch_size=1024, batch_readahead=0) if text else ()
+        batches = part.to_batches(columns=text, batch_size=256, use_threads=False) if text else ()
         for size in accumulate(batch.nbytes for batch in batches):
             _check_size(size, limit, "its text")
 
