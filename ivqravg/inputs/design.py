@@ -85,8 +85,7 @@ def from_arrays(
         raise ValueError(f"The outcome {outcome!r} is also on the right-hand side. Remove it.")
     values[outcome] = columns.as_numbers(y, outcome)
     built = build(outcome, values, terms, sampling, read)
-    both = [name for (name,) in terms[1] if (name,) in terms[2]]
-    if both and set(terms[1]) != set(terms[2]):
+    if set(terms[1]) != set(terms[2]) and (both := [t[0] for t in terms[1] if t in terms[2]]):
         warn(
             f"{listing(both)} is endogenous and also an instrument, so it is taken as exogenous. "
             "Remove it from the instruments, or make it a control."
@@ -142,10 +141,13 @@ def _choose_columns(terms: Roles, levels: Levels, n: int) -> list[list[Column]]:
     by_controls: set[frozenset[str]] = {frozenset()}
     for role, part in zip(found, terms, strict=True):
         spanned = by_controls if role is found[0] else set(by_controls)
+        if not levels:  # there are no dummies to choose or to count
+            role += [Column(":".join(term), tuple((v, None) for v in term)) for term in part]
+            continue
         for block in (block for term in part for block in coding.plan(term, levels, spanned, n)):
             choices = [coding.variable_columns(*each, levels) for each in block.items()]
             coding.check_size(n, sum(map(len, found)) + prod(map(len, choices)))
-            role.extend(coding.interact(choices))
+            role += coding.interact(choices)
     return found
 
 

@@ -191,9 +191,8 @@ class Factor:
 
 def _has_rows(variable: Any, n: int) -> bool:
     """Is one of the caller's variables a column or a table with ``n`` rows?"""
-    if isinstance(variable, list | tuple | range):
-        return len(variable) == n
-    shape = getattr(variable, "shape", None)
+    is_list = isinstance(variable, list | tuple | range)
+    shape = (len(variable),) if is_list else getattr(variable, "shape", None)
     return isinstance(shape, tuple) and shape[:1] == (n,)
 
 

@@ -324,8 +324,7 @@ def _false_exogeneity(formula: Formula, factors: Mapping[str, Factor]) -> str | 
     is_trusted &= all(re.search("[<>=]", "".join(term)) for term in formula.endogenous)
     if not moved and (not removed or is_trusted):
         return None
-    instruments = [term for term in formula.instruments if term not in removed]
-    if instruments:
+    if instruments := [term for term in formula.instruments if term not in removed]:
         instruments += [_instrument(term, instruments[0], suspects, by_factor) for term in moved]
     return (
         f"{listing(sorted(suspects))} is endogenous, but is taken as exogenous in "

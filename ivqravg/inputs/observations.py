@@ -38,7 +38,8 @@ class Observations:
 
     def usable(self, variables: Iterable[Values]) -> tuple[Mask, tuple[int, int]]:
         """The rows to fit, and how many others have a missing value or are alone in their group."""
-        missing = reduce(np.logical_or, map(pd.isna, variables))
+        gaps = (np.isnan(v) if isinstance(v, np.ndarray) else v.codes < 0 for v in variables)
+        missing = reduce(np.logical_or, gaps)
         for codes in (self.clusters, self.second_clusters, self.groups):
             if codes is not None:
                 missing |= codes < 0

@@ -114,8 +114,7 @@ def read_table(
         table = grid.cells if table is None else table
         if unknown := [name for name in text if name not in table]:
             raise ValueError(f"{file} has no column {unknown[0]!r} for text=, only {list(table)}.")
-        converted = convert(grid, file, decimal, written, text)
-        table = pd.DataFrame({name: converted.get(name, table[name]) for name in table})
+        table = pd.DataFrame(dict(table) | convert(grid, file, decimal, written, text))
     except MemoryError as error:
         raise ValueError(
             f"{file} is too large to read: {str(error) or 'memory ran out'}. Otherwise delete "

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,12 +51,12 @@ class Grid(NamedTuple):
     spanning: Sequence[int] = ()  # lines with a cell merged across columns
 
 
-def trim_all(cells: pd.DataFrame, mark: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The trimmed cells, and which of them were text that starts with ``mark``."""
-    codes, distinct = pd.factorize(cells.to_numpy().ravel())
+def trim_all(cells: Any, mark: str, *axes: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A matrix's cells, trimmed; and which of them were text that starts with ``mark``."""
+    codes, distinct = pd.factorize(cells.ravel(), size_hint=SAMPLE_LINES)
     trimmed = np.array([trim(cell) for cell in distinct], dtype=object)
     marked = np.array([isinstance(c, str) and c.startswith(mark) for c in distinct], dtype=bool)
-    at, axes = codes.reshape(cells.shape), cells.axes
+    at = codes.reshape(cells.shape)
     return pd.DataFrame(trimmed[at], *axes, dtype=object), pd.DataFrame(marked[at], *axes)
 
 

@@ -124,14 +124,15 @@ def read_text(text: str, file: str, delimiter: str | None, limit: int) -> Grid:
     text = re.sub(quoted_cell, rf'"{QUOTED}\1', text) + "\n\n"
     # pandas pads short rows without a word and forgets line numbers, so it cannot do this.
     reader = csv.reader(StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, swallowed, line, width = {}, [], 1, -1
+    cells, rows, swallowed, line, width = list[str](), {}, [], 1, -1
     with suppress(csv.Error):  # a cell that is too long
         for row in reader:
             if len(row) > MAX_COLUMNS:
                 raise MemoryError(f"line {line} has {len(row):,} columns, over {MAX_COLUMNS:,}")
             if len(row) > width:  # every line will be padded to this
                 _check_table(n_lines, (width := len(row)) + 1, limit)
-            rows[line] = tuple(map(sys.intern, row))  # equal cells share their memory
+            rows[line] = len(row)
+            cells += map(sys.intern, row)  # equal cells share their memory
             if reader.line_num > line and "".join(row).count(delimiter) >= len(row) - 1:
                 swallowed.append(f"lines {line} to {reader.line_num}")
             line = reader.line_num + 1
@@ -145,10 +146,9 @@ def read_text(text: str, file: str, delimiter: str | None, limit: int) -> Grid:
             f"{file}, {', '.join(swallowed[:5])}: read as one row, being inside quotes. "
             'If they are separate rows, remove the stray ".'
         )
-    padded = [row + ("",) * (width + 1 - len(row)) for row in rows.values()]
-    cells = pd.DataFrame(padded, list(rows), dtype=object)
-    widths = pd.Series(map(len, rows.values()), cells.index)
-    return Grid(*trim_all(cells, QUOTED), "text", delimiter, widths)
+    widths, padded = pd.Series(rows), np.full((len(rows), width + 1), "", dtype=object)
+    padded[np.arange(width + 1) < widths.to_numpy()[:, None]] = cells
+    return Grid(*trim_all(padded, QUOTED, widths.index), "text", delimiter, widths)
 
 
 def decode(content: bytes, file: str, encoding: str | None) -> str:
@@ -226,10 +226,10 @@ def read_sheet(content: bytes, file: str, sheet: str | int | None, limit: int) -
     for (top, left), (bottom, _) in merged:
         # Down a column, a merged cell is one value for several rows. Across, it is often a title.
         values[top : bottom + 1, left : left + 1] = values[top : top + 1, left : left + 1]
-    filled = np.ix_((values != "").any(axis=1), (values != "").any(axis=0))
-    cells = pd.DataFrame(values[filled], filled[0].ravel() + 1, filled[1].ravel(), dtype=object)
+    rows, columns = (np.flatnonzero((values != "").any(axis=axis)) for axis in (1, 0))
     spanning = [top + 1 for (top, left), (_, right) in merged if right > left]
-    return Grid(*trim_all(cells, ""), "excel", spanning=spanning)
+    cells, is_text = trim_all(values[np.ix_(rows, columns)], "", rows + 1, columns)
+    return Grid(cells, is_text, "excel", spanning=spanning)
 
 
 def _choose_sheet(sizes: dict[str, int], hidden: list[str], file: str, sheet: Any) -> str:
@@ -265,7 +265,8 @@ def read_typed(content: bytes, file: str, suffix: str, encoding: str | None, lim
             # Labels and date formats only change how Stata shows a number, not how it computes.
             table = pd.read_stata(BytesIO(content), convert_categoricals=False, convert_dates=False)
         elif package == "pyarrow":
-            _check_arrow(content, limit)
+            if not content.startswith(b"FEA1"):  # the first Feather had no compression
+                _check_arrow(content, limit)
             table = getattr(pd, function)(BytesIO(content), dtype_backend="numpy_nullable")
         else:
             options = {"encoding": encoding} if encoding and suffix != ".por" else {}
@@ -288,14 +289,18 @@ def read_typed(content: bytes, file: str, suffix: str, encoding: str | None, lim
 
 def _check_arrow(content: bytes, limit: int) -> None:
     """Measure a Parquet or Feather file: numbers by its header, and text a little at a time."""
-    arrow, dataset = import_module("pyarrow"), import_module("pyarrow.dataset")
-    kinds = {b"PAR1": dataset.ParquetFileFormat, b"ARRO": dataset.IpcFileFormat}
-    if content[:4] in kinds:  # the first version of Feather has no compression
-        part = kinds[content[:4]]().make_fragment(arrow.py_buffer(content))
-        _check_table(part.count_rows(), len(part.physical_schema), limit)
-        text = [f.name for f in part.physical_schema if not arrow.types.is_primitive(f.type)]
-        batches = part.to_batches(columns=text, batch_size=256, use_threads=False) if text else ()
-        for size in accumulate(batch.nbytes for batch in batches):
+    arrow = import_module("pyarrow")
+    if content.startswith(b"PAR1"):
+        part = import_module("pyarrow.parquet").ParquetFile(BytesIO(content))
+        rows, schema, batches = part.metadata.num_rows, part.schema_arrow, part.iter_batches(256)
+    else:
+        part, kind = arrow.ipc.open_file(content), import_module("pyarrow.dataset").IpcFileFormat()
+        rows, schema = kind.make_fragment(arrow.py_buffer(content)).count_rows(), part.schema
+        batches = map(part.get_batch, range(part.num_record_batches))
+    _check_table(rows, len(schema), limit)
+    small = arrow.types.is_primitive, arrow.types.is_dictionary
+    if text := [field.name for field in schema if not any(test(field.type) for test in small)]:
+        for size in accumulate(batch.select(text).nbytes for batch in batches):
             _check_size(size, limit, "its text")
 
 

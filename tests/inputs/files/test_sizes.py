@@ -57,6 +57,13 @@ def test_arrow_files(tmp_path, suffix, column):
         read_table(tmp_path / "data", max_bytes=1e6)
 
 
+def test_categories_are_counted_once(tmp_path):
+    pd.DataFrame({"id": np.arange(20_000).astype(str)}, dtype="category").to_parquet(
+        tmp_path / "data"
+    )
+    assert len(read_table(tmp_path / "data", max_bytes=1e6)) == 20_000
+
+
 def test_spss_is_measured_by_its_header(tmp_path):
     pytest.importorskip("pyreadstat").write_sav(pd.DataFrame({"y": range(500)}), tmp_path / "data")
     with pytest.raises(ValueError, match="row 500 and column 1"):
