@@ -39,6 +39,8 @@ parts:
       - file: book/downloads
       - file: book/choosing
       - file: book/guide
+      - file: book/formulas
+      - file: book/files
       - file: book/inference
       - file: book/panels
       - file: book/reporting
