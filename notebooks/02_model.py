@@ -426,7 +426,8 @@ slider(draw_selection, "Selection", np.linspace(0, 1, 11), start=selection)
 # {eq}`eq-model-moments`. That needs at least as many excluded instruments as endogenous regressors.
 # The instruments must also be **relevant**: they must move $D$ *for people near rank $\tau$*. An
 # offer that only the able accept says nothing about low quantiles, however large the first-stage
-# $F$ statistic.
+# $F$ statistic. The method `first_stage(tau=...)` gives an $F$ statistic for one quantile, and a
+# fit warns of **weak identification** when that statistic is small.
 #
 # ### By hand
 #
@@ -578,9 +579,11 @@ plt.show()
 # ```{exercise} Explore: switch each problem off
 # :label: ex-model-switch
 #
-# Call `experiment` with `selection` 0 or 0.8 and `heterogeneity` 0 or 1. Before you run it, predict
-# which estimators will be near the true effect at $\tau = 0.25$ in each of the four cases. When all
-# three are consistent, which would you choose?
+# **Predict** which of IVQR, QR and 2SLS will be near the true effect at $\tau = 0.25$ in each of
+# four cases: `selection` 0 or 0.8, with `heterogeneity` 0 or 1.
+#
+# Then call `experiment` for each case, and fit all three. When all three are consistent, which
+# would you choose?
 # ```
 #
 # ```{solution-start} ex-model-switch
@@ -616,9 +619,40 @@ pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
 # $$
 #
 # This ratio is the *Wald estimand*. Show that in our example it is $E[\beta_D(U) \mid D = 1]$. At
-# which quantile does it equal the quantile treatment effect?
+# which quantile does it equal the quantile treatment effect? Write that quantile, a function of
+# the selection $s$, as `crossing_quantile`.
 # ```
-#
+
+
+# %% tags=["starter"]
+def crossing_quantile(s):
+    """Return the quantile at which the effect equals the limit of 2SLS."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_crossing_quantile():
+    expect(crossing_quantile(0), 0.5, "Without selection, the trainees' ranks are uniform.")
+    u = (np.arange(1000) + 0.5) / 1000  # a population whose effect equals its rank
+    for s in (0.3, 1):
+        take_up = 0.5 + s * (u - 0.5)
+        wald = np.mean(u * take_up) / np.mean(take_up)
+        hint = "It fails under selection. Does your density of trainees' ranks integrate to one?"
+        expect(crossing_quantile(s), wald, hint, atol=1e-3)
+
+
+# %% tags=["wrong"]
+def crossing_quantile(s):
+    return 0.5 + s / 12
+
+
+check_crossing_quantile()
+
+# %% [markdown]
 # ```{solution-start} ex-model-2sls
 # :class: dropdown
 # ```
@@ -636,8 +670,24 @@ pd.DataFrame(rows).T.rename_axis(["selection", "heterogeneity"])
 # By Bayes' rule the trainees' ranks have the density $1 + s\,(2u-1)$, whose mean is $1/2 + s/6$.
 # Since $\beta_D$ is linear, 2SLS converges to $\beta_D(1/2 + s/6)$.
 
+
 # %%
-crossing, tsls = 0.5 + selection / 6, model.fit(method="2sls")
+def crossing_quantile(s):
+    return 0.5 + s / 6
+
+
+check_crossing_quantile()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_crossing_quantile():
+    for s in (-0.6, 0.45, 0.8):
+        expect(crossing_quantile(s), 0.5 + s / 6, "It fails at another selection.", atol=1e-3)
+
+
+# %%
+crossing, tsls = crossing_quantile(selection), model.fit(method="2sls")
 print(f"2SLS is consistent at tau = {crossing:.2f}, where the effect is {effect(crossing):.2f}")
 print(f"estimate {tsls.params['trained']:.2f}, standard error {tsls.std_errors['trained']:.2f}")
 
@@ -656,23 +706,80 @@ print(f"estimate {tsls.params['trained']:.2f}, standard error {tsls.std_errors['
 # $Y_1 = \beta_0(U_1) + \beta_D(U_1)$. Both ranks are uniform, so the quantile treatment effect is
 # still $\beta_D(\tau)$.
 #
-# Estimate it at the median when people accept an offer (a) if $A > 0$, and (b) if $U_1 > U_0$.
-# Explain the difference.
+# Write `observe`, which returns the data when people accept an offer (a) if $A > 0$, or (b) if
+# $U_1 > U_0$. Use `baseline` and `effect`. Then offer training to half of `n` people at random,
+# estimate the effect at the median by IVQR in both cases, and explain the difference.
 # ```
-#
+
+
+# %% tags=["starter"]
+def observe(ability, shock_0, shock_1, offer, on_gain, heterogeneity):
+    """Return two arrays: earnings, and whether each person trains.
+
+    The first three arguments hold A, e_0 and e_1, and `offer` holds True or False for each person.
+    `on_gain` is False in case (a), and True in case (b).
+    """
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_observe():
+    ability, shock_0, shock_1 = np.array([[1, 1, -1, 1], [0, 1, 0, 0], [1, 0, 1, 1]], dtype=float)
+    offer = np.array([True, True, True, False])
+    cases = [(False, [31, 28, 16, 24], [1, 1, 0, 0]), (True, [31, 27, 23, 24], [1, 0, 1, 0])]
+    for on_gain, earnings, trained in cases:
+        found = observe(ability, shock_0, shock_1, offer, on_gain, 0)
+        expect(found[1], trained, "A person trains only if they get an offer and accept it.")
+        expect(found[0], earnings, "Each potential outcome depends on its own rank.")
+    earnings, _ = observe(ability, shock_0, shock_1, offer, False, 2)
+    expect(earnings[0], 37.708, "Check the effect's rank, and pass on heterogeneity.", atol=1e-3)
+
+
+# %% tags=["wrong"]
+def observe(ability, shock_0, shock_1, offer, on_gain, heterogeneity):
+    u_0, u_1 = ndtr(0.8 * ability + 0.6 * shock_0), ndtr(0.8 * ability + 0.6 * shock_1)
+    trained = offer & (u_1 > u_0 if on_gain else ability > 0)
+    return baseline(u_0) + effect(u_1, heterogeneity) * trained, trained
+
+
+check_observe()
+
+# %% [markdown]
 # ```{solution-start} ex-model-ranks
 # :class: dropdown
 # ```
 
+
+# %%
+def observe(ability, shock_0, shock_1, offer, on_gain, heterogeneity):
+    u_0, u_1 = ndtr(0.8 * ability + 0.6 * shock_0), ndtr(0.8 * ability + 0.6 * shock_1)
+    trained = offer & (u_1 > u_0 if on_gain else ability > 0)
+    return np.where(trained, baseline(u_1) + effect(u_1, heterogeneity), baseline(u_0)), trained
+
+
+check_observe()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_observe():
+    a, e_0, e_1, lottery = np.random.default_rng(1).standard_normal((4, 200))
+    index_0, index_1 = 0.8 * a + 0.6 * e_0, 0.8 * a + 0.6 * e_1
+    y_0, y_1 = 20 + 5 * index_0, 24 + 5 * index_1 + 24 * (ndtr(index_1) - 0.5)
+    for on_gain, accepts in [(False, a > 0), (True, e_1 > e_0)]:
+        d = (lottery > 0) & accepts
+        found = observe(a, e_0, e_1, lottery > 0, on_gain, 3)
+        expect(found, [np.where(d, y_1, y_0), d], "It fails in a larger sample.")
+
+
 # %%
 ability, shock_0, shock_1 = rng.standard_normal((3, n))
-u_0, u_1 = ndtr(0.8 * ability + 0.6 * shock_0), ndtr(0.8 * ability + 0.6 * shock_1)
 offer = rng.random(n) < 0.5
 
 print(f"true effect at the median: {effect(0.5):.1f}")
-for name, accepts in {"(a) on ability": ability > 0, "(b) on the gain": u_1 > u_0}.items():
-    trained = offer & accepts
-    earnings = np.where(trained, baseline(u_1) + effect(u_1), baseline(u_0))
+for name, on_gain in {"(a) on ability": False, "(b) on the gain": True}.items():
+    earnings, trained = observe(ability, shock_0, shock_1, offer, on_gain, heterogeneity)
     sample = {"earnings": earnings, "trained": trained, "offer": offer}
     row = IVQR.from_formula("earnings ~ [trained ~ offer]", sample).fit(0.5).tidy().iloc[-1]
     print(f"selection {name}: {row.estimate:.1f} (standard error {row.std_error:.1f})")

@@ -433,7 +433,7 @@ if not (same_line and np.isclose(J, gmm.j_stat, rtol=0.01, atol=0.01)):
 # implies. Here are its two steps in the library's source, and then its estimates.
 
 # %% tags=["hide-input"]
-source_of("estimators.conservative", "estimators.second_step")
+source_of("estimators.conservative", "estimators.first_step", "estimators.second_step")
 
 # %%
 conservative = model.fit(tau)
@@ -481,12 +481,18 @@ if not np.isclose(wald(b), inverse.j_stat, rtol=0.01, atol=0.05):
 # reject form a confidence set. That set remains valid when the usual **Wald interval**, the
 # estimate plus or minus 1.96 standard errors, does not.
 #
-# Here it is for our data, and for data whose first-stage coefficients are a twentieth as large.
+# `robust_conf_set` gives this set with `statistic="wald"`. Its default inverts a score test
+# instead, which needs no estimate of a density and is the subject of
+# {doc}`Chapter 17 <17_score_intervals>`. Here is the set for our data, and for data whose
+# instruments have coefficients a twentieth as large.
 
 # %%
 y_weak, d_weak, instruments_weak = draw(strength=0.05)
 models = {"strong": model, "weak": IVQR(y_weak, None, d_weak, instruments_weak)}
-sets = {name: each.robust_conf_set(tau) for name, each in models.items()}
+sets = {
+    name: each.robust_conf_set(tau, statistic="wald", progress=False)
+    for name, each in models.items()
+}
 
 # %% tags=["hide-input"]
 with warnings.catch_warnings():
@@ -524,18 +530,21 @@ plt.show()
 #   $h$, and weights the moments by two-step GMM.
 # - Hansen's $J$ tests the overidentifying restrictions. It cannot show that the instruments are
 #   valid.
-# - With one endogenous regressor and instruments that may be weak, report the confidence set of
-#   `robust_conf_set`.
+# - If the instruments may be weak, report a confidence set that inverts a test, from
+#   `robust_conf_set`, and not the Wald interval.
 #
 # ## Exercises
 #
 # ```{exercise} Explore: how much smoothing is too much?
 # :label: ex-computing-tradeoff
 #
-# One sample cannot show bias or variance. Draw `n_reps` samples, and estimate the slope with
-# `bandwidth` set to `"smallest"`, 1, `"plugin"`, 10 and 100. Compare the median error, the robust
-# standard deviation (the interquartile range over 1.349), and `robust_rmse(errors)`, which combines
-# the two as a root mean squared error (RMSE) does.
+# **Predict** which raises the slope's root mean squared error (RMSE) more: a bandwidth far below
+# the plug-in value, or one far above it.
+#
+# Then draw `n_reps` samples, and estimate the slope by `see`, with `bandwidth` set to `"smallest"`,
+# 1, `"plugin"`, 10 and 100. Compare the median error, the robust standard deviation (the
+# interquartile range over 1.349), and `robust_rmse(errors)`, which combines the two as an RMSE
+# does.
 # ```
 #
 # ```{solution-start} ex-computing-tradeoff
@@ -572,9 +581,41 @@ pd.DataFrame(table).round(2) + 0.0
 # :label: ex-computing-limit
 #
 # Take the ramp, and an $h$ so large that every residual lies within $h$ of zero. Show that the
-# smoothed estimating equations give exactly the 2SLS slope. What happens to the intercept?
+# smoothed estimating equations give exactly the 2SLS slope. By how much does their intercept
+# exceed that of ordinary 2SLS, whose residuals have mean zero? Write that as `intercept_shift`.
 # ```
-#
+
+
+# %% tags=["starter"]
+def intercept_shift(h, tau):
+    """Return the smoothed estimate's intercept minus that of ordinary 2SLS."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_intercept_shift():
+    z, shock, noise = np.random.default_rng(1).standard_normal((3, 200))
+    d = z + shock
+    y = d + shock + noise
+    tsls = y.mean() - d.mean() * np.cov(z, y)[0, 1] / np.cov(z, d)[0, 1]
+    for h, tau in [(100, 0.5), (100, 0.7), (300, 0.2)]:
+        smoothed = IVQR(y, None, d, z).compare(tau, ["see"], bandwidth=h, smoother="ramp")
+        hint = f"It differs from the library at tau = {tau}. Check the ramp's slope and the sign."
+        expect(intercept_shift(h, tau), smoothed.iloc[0, 0] - tsls, hint, atol=0.01)
+
+
+# %% tags=["wrong"]
+def intercept_shift(h, tau):
+    return h * (tau - 0.5)
+
+
+check_intercept_shift()
+
+# %% [markdown]
 # ```{solution-start} ex-computing-limit
 # :class: dropdown
 # ```
@@ -589,9 +630,25 @@ pd.DataFrame(table).round(2) + 0.0
 # These are the 2SLS equations for the outcome $Y + h(2\tau - 1)$. A constant added to the outcome
 # leaves the slope alone, and moves the intercept by that constant.
 
+
+# %%
+def intercept_shift(h, tau):
+    return h * (2 * tau - 1)
+
+
+check_intercept_shift()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_intercept_shift():
+    for h, tau in [(50, 0.1), (2000, 0.85)]:
+        expect(intercept_shift(h, tau), h * (2 * tau - 1), "It fails in the tails.")
+
+
 # %%
 tsls = np.linalg.solve(X_hat.T @ X, X_hat.T @ y)
-predicted = tsls + np.array([1000 * (2 * tau - 1), 0])
+predicted = tsls + np.array([intercept_shift(1000, tau), 0])
 huge = model.fit(tau, "see", bandwidth=1000, smoother="ramp").params.to_numpy()
 assert np.allclose(predicted, huge, atol=1e-4)
 print("predicted:", predicted.round(2), " library:", huge.round(2))
@@ -607,28 +664,87 @@ print("predicted:", predicted.round(2), " library:", huge.round(2))
 # ```{exercise} Implement: an invalid instrument
 # :label: ex-computing-invalid
 #
-# Violate the exclusion restriction by adding $0.5\,z_2$, half of the second instrument, to the
-# outcome. Does the $J$ test reject? Then add instead $0.5\,z_1 + 0.25\,z_2$, which mixes the two
-# instruments in the same proportions as the first stage does. Explain what you find.
-# ```
+# If the model is right, then given $Z$ the indicator $1\{r \le 0\}$ is 1 with probability $\tau$.
+# So $\Omega$ is a multiple of $E[ZZ']$, which the sample mean of $Z_i Z_i'$ estimates. Find the
+# multiple, and write `hansen_j`, which computes $n\,m'\hat\Omega^{-1}m$ from the unsmoothed moments
+# with this estimate.
 #
+# Then violate the exclusion restriction by adding $0.5\,z_2$, half of the second instrument, to the
+# outcome. Fit `ivqr`, and apply `hansen_j` to its residuals. Does the test reject? Add instead
+# $0.5\,z_1 + 0.25\,z_2$, which mixes the instruments in the same proportions as the first stage
+# does. Explain what you find.
+# ```
+
+
+# %% tags=["starter"]
+def hansen_j(r, Z, tau):
+    """Return J, given the residuals and the instruments, whose first column is the constant."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_hansen_j():
+    r, constant = np.arange(100) - 29.5, np.ones((100, 1))  # 30 residuals are negative
+    expect(hansen_j(r, constant, 0.3), 0, "J is zero if a share tau of the residuals is negative.")
+    expect(hansen_j(r, constant, 0.5), 16, "Check the indicator's variance, and the factor n.")
+    Z = np.column_stack([constant, np.arange(100) < 50])
+    expect(hansen_j(r, Z, 0.2), 62.5, "It fails with two instruments, away from the median.")
+
+
+# %% tags=["wrong"]
+def hansen_j(r, Z, tau):
+    m = Z.T @ ((r <= 0) - tau) / len(r)
+    return len(r) * m @ np.linalg.solve(Z.T @ Z / len(r), m)
+
+
+check_hansen_j()
+
+# %% [markdown]
 # ```{solution-start} ex-computing-invalid
 # :class: dropdown
 # ```
+#
+# The indicator has the variance $\tau(1-\tau)$ given $Z$, so $\Omega = \tau(1-\tau)\,E[ZZ']$.
+
+
+# %%
+def hansen_j(r, Z, tau):
+    m = Z.T @ ((r <= 0) - tau) / len(r)
+    omega = tau * (1 - tau) * Z.T @ Z / len(r)
+    return len(r) * m @ np.linalg.solve(omega, m)
+
+
+check_hansen_j()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_hansen_j():
+    r, *excluded = np.random.default_rng(1).standard_normal((4, 300))
+    Z, signs = np.column_stack([np.ones(300), *excluded]), (r <= 0) - 0.6
+    wanted = signs @ Z @ np.linalg.lstsq(Z, signs)[0] / 0.24
+    expect(hansen_j(r, Z, 0.6), wanted, "It fails with continuous instruments.")
+
 
 # %%
 print(f"true slope {truth[1]:.1f}")
 for name, direct in {"valid": [0, 0], "second only": [0, 0.5], "both": [0.5, 0.25]}.items():
-    fit = IVQR(y + instruments @ direct, None, d, instruments).fit(tau)
-    verdict = "rejects" if fit.j_test.pvalue < 0.05 else "does not reject"
-    print(f"{name:12} slope {fit.params['endog']:.1f}, J {fit.j_stat:3.0f}: {verdict} at 5%")
+    outcome = y + instruments @ direct
+    fit = IVQR(outcome, None, d, instruments).fit(tau)
+    J = hansen_j(outcome - X @ fit.params.to_numpy(), Z, tau)
+    verdict = "rejects" if chdtrc(1, J) < 0.05 else "does not reject"
+    print(f"{name:12} slope {fit.params['endog']:.1f}, J {J:3.0f}: {verdict} at 5%")
 
 # %% [markdown]
 # With valid instruments the test rejects in about 5% of samples. When only the second is invalid,
-# the two instruments imply different slopes, and at the default $n$, $J$ is large. When both are
-# invalid in the same proportions, they imply the same wrong slope. The estimator is then
-# inconsistent, yet $J$ is usually small. The test detects disagreement between the instruments, and
-# has no power against a violation that they share.
+# the two instruments imply different slopes, and at the default $n$, $J$ is large. The library then
+# warns, as it does whenever the p-value of its own $J$ is below 0.001. That statistic differs a
+# little from ours, since it uses the smoothed moments and their sample covariance.
+#
+# When both instruments are invalid in the same proportions, they imply the same wrong slope. The
+# estimator is then inconsistent, yet $J$ is usually small, and nothing warns you. The test detects
+# disagreement between the instruments, and has little power against a violation that they share.
 #
 # ```{solution-end}
 # ```

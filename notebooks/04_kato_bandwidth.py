@@ -696,6 +696,10 @@ by_hand, library = kato(r, tau, X, Z), jacobian_bandwidth(r, tau, X, Z, rule="ga
 assert np.isclose(by_hand, library)
 print(f"the plug-in in one sample: by hand {by_hand:.3f}, library {library:.3f}")
 
+# %% [markdown]
+# The table compares three bandwidths for the uniform kernel: the one with the least simulated MSE,
+# the general formula with the true $c$, and the plug-in.
+
 # %% tags=["hide-input"]
 rows = {
     level: {
@@ -850,9 +854,11 @@ plt.show()
 # ```{exercise} Explore: a change of units
 # :label: ex-kato-units
 #
-# Take one sample from `normal_sample`, and compute the `"gaussian"` and `"local"` bandwidths. Do it
-# again with $W$ divided by 100, as if you had changed from centimetres to metres. The residuals are
-# the same each time. Why does one rule change its answer?
+# **Predict** whether the `"gaussian"` bandwidth rises, falls or stays the same when $W$ is divided
+# by 100, as if you had changed from centimetres to metres.
+#
+# Then take one sample from `normal_sample`, and compute the `"gaussian"` and `"local"` bandwidths
+# in both units. The residuals are the same each time. Explain what each rule does.
 # ```
 #
 # ```{solution-start} ex-kato-units
@@ -879,10 +885,36 @@ for rule in ["gaussian", "local"]:
 # :label: ex-kato-kernel
 #
 # Let $k$ be a symmetric kernel that integrates to 1, with $\mu_2 = \int u^2 k(u)\,du \ne 0$ and
-# $R = \int k(u)^2\,du$. Show that the constant 4.5 becomes $R/\mu_2^2$. Evaluate it for the
-# Epanechnikov kernel, $\tfrac34 (1 - u^2)$ on $[-1, 1]$.
+# $R = \int k(u)^2\,du$. What replaces the constant 4.5 in {eq}`eq-kato-general`? Write it as
+# `kernel_constant`, and evaluate it for the Epanechnikov kernel, $\tfrac34 (1 - u^2)$ on $[-1, 1]$.
 # ```
-#
+
+
+# %% tags=["starter"]
+def kernel_constant(mu_2, R):
+    """Return the number that replaces 4.5 in the optimal bandwidth."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_kernel_constant():
+    expect(kernel_constant(1 / 3, 1 / 2), 4.5, "It fails for the uniform kernel on [-1, 1].")
+    hint = "The uniform kernel on [-2, 2] should get half the bandwidth of that on [-1, 1]."
+    expect((kernel_constant(4 / 3, 1 / 4) / 4.5) ** 0.2, 0.5, hint)
+
+
+# %% tags=["wrong"]
+def kernel_constant(mu_2, R):
+    return R / mu_2
+
+
+check_kernel_constant()
+
+# %% [markdown]
 # ```{solution-start} ex-kato-kernel
 # :class: dropdown
 # ```
@@ -894,19 +926,35 @@ for rule in ["gaussian", "local"]:
 # \mathrm{AMSE}(h) = \frac{h^4 \mu_2^2}{4}\,C_2 + \frac{R}{nh}\,C_0 ,
 # $$
 #
-# and setting the derivative to zero gives $h^5 = R\,C_0 / (\mu_2^2\,n\,C_2)$.
+# and setting the derivative to zero gives $h^5 = R\,C_0 / (\mu_2^2\,n\,C_2)$. The constant is
+# $R/\mu_2^2$.
+
 
 # %%
-kernels = [("uniform", sp.Rational(1, 2), "9/2"), ("Epanechnikov", 3 * (1 - x**2) / 4, "15")]
-for name, k, constant in kernels:
+def kernel_constant(mu_2, R):
+    return R / mu_2**2
+
+
+check_kernel_constant()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_kernel_constant():
+    expect(kernel_constant(1 / 5, 3 / 5), 15, "It fails for the Epanechnikov kernel.")
+    expect(kernel_constant(1 / 6, 2 / 3), 24, "It fails for the triangular kernel.")
+
+
+# %%
+for name, k in {"uniform": sp.Rational(1, 2), "Epanechnikov": 3 * (1 - x**2) / 4}.items():
     mu_2, R = sp.integrate(x**2 * k, (x, -1, 1)), sp.integrate(k**2, (x, -1, 1))
     slope = (h**4 * mu_2**2 * C_2 / 4 + R * C_0 / (N * h)).diff(h)
-    root = (sp.Rational(constant) * C_0 / (N * C_2)) ** sp.Rational(1, 5)
-    verify(f"{name}: the constant is {constant}", slope.subs(h, root), 0)
+    root = (kernel_constant(mu_2, R) * C_0 / (N * C_2)) ** sp.Rational(1, 5)
+    verify(f"{name}: the constant is {kernel_constant(mu_2, R)}", slope.subs(h, root), 0)
 
 # %% [markdown]
 # The Epanechnikov kernel gives less weight to the edges of its window, so the window should be
-# wider, by the factor $(15/4.5)^{1/5} = 1.27$. So always report a bandwidth together with its
+# wider, by the factor $(15/4.5)^{1/5} = 1.27$. A bandwidth has meaning only together with its
 # kernel.
 #
 # ```{solution-end}
@@ -916,16 +964,42 @@ for name, k, constant in kernels:
 # :label: ex-kato-fourth
 #
 # For $K$, $\mu_2 = 0$. Carry the Taylor series of the last exercise to the next term, with
-# $\mu_4 = \int u^4 K(u)\,du$, and find the optimal bandwidth. For normal errors,
-# $f''''(0) = (z^4 - 6z^2 + 3)\,\phi(z)/\sigma^5$. Compare your answer with the optimal $h$ that the
-# first simulation found for $K$.
-# ```
+# $\mu_4 = \int u^4 K(u)\,du$. Let $C_4$ be $C_2$ with $f''''$ in place of $f''$. Find the
+# optimal bandwidth, and write it as `fourth_order_bandwidth`.
 #
+# For normal errors, $f''''(0) = (z^4 - 6z^2 + 3)\,\phi(z)/\sigma^5$. Compare your answer with the
+# optimal $h$ that the first simulation found for $K$.
+# ```
+
+
+# %% tags=["starter"]
+def fourth_order_bandwidth(n, C_0, C_4, mu_4, R):
+    """Return the bandwidth with the least AMSE. The arguments are numbers."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_fourth_order_bandwidth():
+    found = fourth_order_bandwidth(1000, 1.2, 0.5, -1 / 33, 1.4)
+    doubled = fourth_order_bandwidth(1000, 1.2 / 2, 0.5 / 1024, -1 / 33, 1.4)
+    expect(doubled, 2 * found, "Doubling the errors should double h. Check the bias's power of h.")
+    expect(found, 1.8577, "Check the Taylor coefficient, and the AMSE's derivative.", rtol=1e-3)
+
+
+# %% tags=["wrong"]
+def fourth_order_bandwidth(n, C_0, C_4, mu_4, R):
+    return (576 * R * C_0 / (mu_4**2 * n * C_4)) ** (1 / 9)
+
+
+check_fourth_order_bandwidth()
+
+# %% [markdown]
 # ```{solution-start} ex-kato-fourth
 # :class: dropdown
 # ```
 #
-# The bias is now $h^4 \mu_4 f''''(0)/24$. Let $C_4$ be $C_2$ with $f''''$ in place of $f''$. Then
+# The bias is $h^4 \mu_4 f''''(0)/24$. So
 #
 # $$
 # \begin{aligned}
@@ -934,14 +1008,30 @@ for name, k, constant in kernels:
 # \end{aligned}
 # $$
 
+
+# %%
+def fourth_order_bandwidth(n, C_0, C_4, mu_4, R):
+    return (72 * R * C_0 / (mu_4**2 * n * C_4)) ** (1 / 9)
+
+
+check_fourth_order_bandwidth()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_fourth_order_bandwidth():
+    found = fourth_order_bandwidth(200, 3, 7, -0.1, 2)
+    expect(found, (72 * 2 * 3 / (0.01 * 200 * 7)) ** (1 / 9), "It fails for another kernel.")
+
+
 # %%
 mu_4, R = sp.integrate(x**4 * K, (x, -1, 1)), sp.integrate(K**2, (x, -1, 1))
 slope = (h**8 * mu_4**2 * C_4 / 576 + R * C_0 / (N * h)).diff(h)
 root = (72 * R * C_0 / (mu_4**2 * N * C_4)) ** sp.Rational(1, 9)
 verify("the first-order condition", slope.subs(h, root), 0)
 
-fourth_derivative = density.diff(x, 4).subs({x: 0, z: ndtri(tau), s: sigma})
-predicted = float(root.subs({C_0: 6 * f_zero, C_4: 2 * fourth_derivative**2, N: n}))
+fourth_derivative = float(density.diff(x, 4).subs({x: 0, z: ndtri(tau), s: sigma}))
+predicted = fourth_order_bandwidth(n, 6 * f_zero, 2 * fourth_derivative**2, float(mu_4), float(R))
 print(f"predicted {predicted:.1f}, simulated {grid[mse[smoothing_kernel][:-1].argmin()]:.1f}")
 
 # %% [markdown]
@@ -956,21 +1046,66 @@ print(f"predicted {predicted:.1f}, simulated {grid[mse[smoothing_kernel][:-1].ar
 # ```{exercise} Implement: the proposition for logistic errors
 # :label: ex-kato-logistic
 #
-# The logistic distribution function is $F(x) = 1/(1 + e^{-x/\sigma})$, and its $\tau$-quantile is
-# $\sigma \log(\tau/(1-\tau))$. Use SymPy to find $\alpha(\tau) = f''(0)^2/f(0)$ for logistic errors
-# whose $\tau$-quantile is zero. Does this family avoid the pole?
-# ```
+# Write `alpha_at`, which uses SymPy to find $\alpha = (f'')^2/f$ at a given quantile of any
+# distribution.
 #
+# The logistic distribution function is $F(x) = 1/(1 + e^{-x/\sigma})$, and its $\tau$-quantile is
+# $\sigma \log(\tau/(1-\tau))$. Find $\alpha(\tau)$ for logistic errors. Does this family avoid the
+# pole?
+# ```
+
+
+# %% tags=["starter"]
+def alpha_at(cdf, x, quantile):
+    """Return alpha at x = quantile, for a distribution function written in the SymPy symbol x."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_alpha_at():
+    v = sp.Symbol("v", real=True)
+    normal, exponential = (1 + sp.erf(v / sp.sqrt(2))) / 2, 1 - sp.exp(-2 * v)
+    hint = "It fails at the normal median. You are given the distribution function, not f."
+    expect(alpha_at(normal, v, 0), 0.39894, hint, rtol=1e-4)
+    expect(alpha_at(exponential, v, sp.log(2) / 2), 16, "It fails at an exponential's median.")
+
+
+# %% tags=["wrong"]
+def alpha_at(cdf, x, quantile):
+    return (cdf.diff(x, 2) ** 2 / cdf).subs(x, quantile)
+
+
+check_alpha_at()
+
+# %% [markdown]
 # ```{solution-start} ex-kato-logistic
 # :class: dropdown
 # ```
 
+
+# %%
+def alpha_at(cdf, x, quantile):
+    return (cdf.diff(x, 3) ** 2 / cdf.diff(x)).subs(x, quantile)
+
+
+check_alpha_at()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_alpha_at():
+    v = sp.Symbol("v", real=True)
+    cauchy = sp.atan(v) / sp.pi + sp.Rational(1, 2)
+    expect(alpha_at(cauchy, v, 1), 1 / (2 * np.pi), "It fails at the Cauchy's upper quartile.")
+
+
 # %%
 t = sp.symbols("tau", positive=True)
-cdf = 1 / (1 + (1 - t) / t * sp.exp(-x / s))  # shifted so that cdf(0) is tau
-verify("the tau-quantile is zero", cdf.subs(x, 0), t)
+cdf, quantile = 1 / (1 + sp.exp(-x / s)), s * sp.log(t / (1 - t))
+verify("the tau-quantile", cdf.subs(x, quantile), t)
 
-logistic = sp.factor((cdf.diff(x, 3) ** 2 / cdf.diff(x)).subs(x, 0))
+logistic = sp.factor(alpha_at(cdf, x, quantile))
 verify("logistic alpha", logistic, t * (1 - t) * (1 - 6 * t + 6 * t**2) ** 2 / s**5)
 print("poles at tau =", [round(float(root), 3) for root in sp.solve(logistic, t) if root < 1])
 

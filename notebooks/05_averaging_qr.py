@@ -147,8 +147,8 @@ source_of("estimators.with_qr_moments", "estimators.aggressive")
 #
 # Here $\Gamma$ is the Jacobian, the derivative of the moments with respect to $\beta$. For $j=2$ we
 # use all of $\Gamma$ and $\Omega$, and for $j=1$ only the block that belongs to $Z$. More moments
-# never raise the asymptotic variance of efficient GMM, so the **variance reduction** (`saved` in
-# the library's source), $V = \Sigma_1 - \Sigma_2$, is positive semi-definite.
+# never raise the asymptotic variance of efficient GMM, so the **variance reduction**,
+# $V = \Sigma_1 - \Sigma_2$, is positive semi-definite.
 #
 # ## Where the weight comes from
 #
@@ -349,6 +349,9 @@ ax.set_yticks([0.4, 0.6, 1, 2, 3], ["0.4", "0.6", "1", "2", "3"])
 ax.minorticks_off()
 ax.legend()
 plt.show()
+
+# %% [markdown]
+# The table gives the same relative robust RMSEs, and the mean weight on the aggressive estimate.
 
 # %% tags=["hide-input"]
 table = summary.pivot(index="c0", columns="method", values="relative")[methods[1:]]
@@ -577,9 +580,11 @@ print(f"{test.df} degrees of freedom, p = {test.pvalue:.2f}")
 # ```{exercise} Explore: more data
 # :label: ex-avgqr-larger
 #
-# Fit `avg_qr` to model 2 at the median with 1,000, 4,000 and 16,000 observations, first with
-# $c_0 = 0$ and then with $c_0 = 0.2$. Before you run it, use the formula for $\hat w$ to predict
-# what the weight will do. Is the average consistent?
+# **Predict**, from the formula for $\hat w$, what the weight does as $n$ grows, both with $c_0 = 0$
+# and with $c_0 = 0.2$.
+#
+# Then fit `avg_qr` to model 2 at the median with 1,000, 4,000 and 16,000 observations, at each of
+# those values. Is the average consistent?
 # ```
 #
 # ```{solution-start} ex-avgqr-larger
@@ -622,17 +627,47 @@ for level in (0.0, 0.2):
 # \end{aligned}
 # $$
 #
-# Use it to show that the risk of the average minus that of IVQR is at most
-#
-# $$
-# E\big[\hat w^2\,\big\{(4\lambda_{\max}/t - 1)\,s - 2t\big\}\big],
-# $$
-#
-# with equality for one coefficient. You may use
-# $\Delta'\Upsilon V\Upsilon\Delta \le \lambda_{\max}s$. Check the case of one coefficient against
-# `relative_risk`.
+# Use it to show that the risk of the average minus that of IVQR is at most $E[\hat w^2\,b(s)]$,
+# where $b$ is linear in $s$, with coefficients that depend on $t$ and $\lambda_{\max}$. You may use
+# $\Delta'\Upsilon V\Upsilon\Delta \le \lambda_{\max}s$, which is an equality if all the eigenvalues
+# of $A$ are equal. Write $b$ as `stein_bound`, and deduce {prf:ref}`prop-avgqr-dominance`. Compare
+# the case of one coefficient with `relative_risk`.
 # ```
-#
+
+
+# %% tags=["starter"]
+def stein_bound(s, t, largest):
+    """Return b(s) for an array s, given the trace t and the largest eigenvalue of A."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_stein_bound():
+    # With V = vI and the identity loss the bound is exact, so we integrate the loss on a grid.
+    for k, v, bias in [(1, 0.8, 0), (1, 0.5, 3), (2, 0.6, 1)]:
+        own = np.reshape(np.meshgrid(*[np.linspace(-7, 7, 101)] * k), (k, -1))
+        density = np.exp(-np.sum(own**2, axis=0) / 2)
+        e, Delta = -np.sqrt(v) * own, np.sqrt(v) * (own + bias)
+        s, t = np.sum(Delta**2, axis=0), k * v
+        w = t / (t + s)
+        exact = np.average(np.sum((e + w * Delta) ** 2 - e**2, axis=0), weights=density)
+        found = np.average(w**2 * stein_bound(s, t, v), weights=density)
+        hint = f"It fails for k = {k}. The weight depends on Delta, so differentiate it too."
+        expect(found, exact, hint, atol=1e-4)
+
+
+# %% tags=["wrong"]
+def stein_bound(s, t, largest):
+    return -s - 2 * t
+
+
+check_stein_bound()
+
+# %% [markdown]
 # ```{solution-start} ex-avgqr-stein
 # :class: dropdown
 # ```
@@ -648,19 +683,40 @@ for level in (0.0, 0.2):
 # \end{aligned}
 # $$
 #
-# Now $\hat w t = \hat w^2(t+s)$, and $\Delta'\Upsilon V\Upsilon\Delta \le \lambda_{\max}s$, with
-# equality for one coefficient. Substituting both gives the bound. If $t \ge 4\lambda_{\max}$, the
-# term in braces is negative for every $\Delta$, which proves the proposition.
+# Substitute $\hat w t = \hat w^2(t+s)$ and $\Delta'\Upsilon V\Upsilon\Delta \le \lambda_{\max}s$,
+# to get
 #
-# With one coefficient $\lambda_{\max} = t$, so the term in braces is $3s - 2t$. A large bias makes
-# it positive.
+# $$
+# b(s) = (4\lambda_{\max}/t - 1)\,s - 2t .
+# $$
+#
+# If $t \ge 4\lambda_{\max}$, this is negative for every $\Delta$, which proves the proposition.
+# With one coefficient the bound is exact and $\lambda_{\max} = t$, so $b(s) = 3s - 2t$. A large
+# bias makes it positive.
+
+
+# %%
+def stein_bound(s, t, largest):
+    return (4 * largest / t - 1) * s - 2 * t
+
+
+check_stein_bound()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_stein_bound():
+    s = np.array([0.0, 1.0, 10.0])
+    expect(stein_bound(s, 4, 1), [-8, -8, -8], "It fails where the condition just holds.")
+    expect(stein_bound(s, 3, 1.5), s - 6, "It fails with unequal eigenvalues.")
+
 
 # %%
 noise = np.random.default_rng(seed).standard_normal(200_000)
 t = 0.8
 for bias, simulated in zip([0, 1, 3], relative_risk(1, [0, 1, 3]), strict=True):
     s = t * (noise + bias) ** 2
-    formula = 1 + np.mean((t / (t + s)) ** 2 * (3 * s - 2 * t))
+    formula = 1 + np.mean((t / (t + s)) ** 2 * stein_bound(s, t, t))
     assert abs(formula - simulated) < 0.03
     print(f"bias {bias}: formula {formula:.2f}, simulation {simulated:.2f}")
 
@@ -674,12 +730,43 @@ for bias, simulated in zip([0, 1, 3], relative_risk(1, [0, 1, 3]), strict=True):
 # :label: ex-avgqr-pretest
 #
 # A common practice is to test for endogeneity at the 5% level, and report the aggressive estimate
-# unless the test rejects. This *pretest* estimator is an average whose weight is 0 or 1. Write it
-# as a `weight` function for `relative_risk`, and compare its minimum and maximum risk with those of
-# the average, for $k = 1$ and $k = 6$. In that setting the Hausman statistic is
-# $\Delta'V^{-1}\Delta$, which is chi-squared with $k$ degrees of freedom when there is no bias.
-# ```
+# unless the test rejects. This *pretest* estimator is an average whose weight is 0 or 1. Write that
+# weight as `pretest_weight`, for the setting of `relative_risk`. There the Hausman statistic is
+# $\Delta'V^{-1}\Delta$, which is $\chi^2$ with $k$ degrees of freedom when there is no bias.
 #
+# Then pass it to `relative_risk`. Compare the estimator's minimum and maximum risk with those of
+# the average, for $k = 1$ and $k = 6$, and explain the difference.
+# ```
+
+
+# %% tags=["starter"]
+def pretest_weight(Delta, reduction):
+    """Return the weights on the aggressive estimate, as a column with one row for each sample.
+
+    `Delta` has one row for each sample and k columns. V is `reduction` times the identity.
+    """
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_pretest_weight():
+    found = pretest_weight(np.array([[0.0], [1.9], [2.0], [-2.0]]), 1)
+    expect(found, [[1], [1], [0], [0]], "With k = 1 and V = 1 this is a two-sided 5% z test.")
+    found = pretest_weight(np.array([[0.9], [1.0]]), 0.25)
+    expect(found, [[1], [0]], "It fails when V is not 1. The reduction is a variance.")
+    found = pretest_weight(np.outer([1.4, 1.5], np.ones(6)), 1)
+    expect(found, [[1], [0]], "It fails for k = 6. Check the degrees of freedom.")
+
+
+# %% tags=["wrong"]
+def pretest_weight(Delta, reduction):
+    return (Delta**2).sum(axis=1, keepdims=True) / reduction < 3.84
+
+
+check_pretest_weight()
+
+# %% [markdown]
 # ```{solution-start} ex-avgqr-pretest
 # :class: dropdown
 # ```
@@ -693,6 +780,18 @@ def pretest_weight(Delta, reduction):
     return statistic < chdtri(Delta.shape[1], 0.05)
 
 
+check_pretest_weight()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_pretest_weight():
+    Delta = np.random.default_rng(1).standard_normal((200, 3))
+    wanted = np.sum(Delta**2, axis=1, keepdims=True) / 0.4 < 7.8147
+    expect(pretest_weight(Delta, 0.4), wanted, "It fails for k = 3.")
+
+
+# %%
 for k in (1, 6):
     for label, curve in [
         ("pretest", relative_risk(k, biases, pretest_weight)),

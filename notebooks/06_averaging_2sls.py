@@ -312,6 +312,9 @@ for ax in (top, bottom):
     ax.axvline(magic, color="0.6", lw=1, zorder=1)
 plt.show()
 
+# %% [markdown]
+# The table gives the same relative robust RMSEs and mean weights. Its fourth row is $\tau^*$.
+
 # %% tags=["hide-input"]
 table = summary.pivot(index="tau", columns="method", values="relative")[methods]
 table = table.assign(**{"mean weight": weights}).rename(index=lambda t: f"{t:.2f}")
@@ -406,10 +409,12 @@ fat.pivot(index="c3", columns="method", values="relative")[methods].round(1)
 # ```{exercise} Explore: which moments fail?
 # :label: ex-avg2sls-which
 #
-# `Model1(c1=0.8)` has strong endogeneity and a constant effect. `Model1(c2=0.8)` has no
-# endogeneity, and strong heterogeneity. Predict which of `avg_qr` and `avg_2sls` has misspecified
-# additional moments in each. Then draw 4,000 observations from each design, and look at the weights
-# and the tests at the median.
+# **Predict** which of `avg_qr` and `avg_2sls` has misspecified additional moments in each of two
+# designs. `Model1(c1=0.8)` has strong endogeneity and a constant effect. `Model1(c2=0.8)` has no
+# endogeneity, and strong heterogeneity.
+#
+# Then draw 4,000 observations from each design, and explain the weights and the tests at the
+# median.
 # ```
 #
 # ```{solution-start} ex-avg2sls-which
@@ -438,10 +443,38 @@ for label, case in cases.items():
 # :label: ex-avg2sls-power
 #
 # Replace $U^4$ in the effect by $U^p$, for some $p > 0$. Find $\tau^*$ as a function of $p$ and
-# $c_1$. Where is it for a linear effect and no endogeneity? Check your formula by numerical
-# integration.
+# $c_1$, and write it as `magic_for_power`. Where is it for a linear effect and no endogeneity, and
+# how does it move with $p$?
 # ```
-#
+
+
+# %% tags=["starter"]
+def magic_for_power(p, c1):
+    """Return the magic quantile when the effect is proportional to U**p."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_magic_for_power():
+    expect(magic_for_power(4, 0), 0.6687, "It fails in the chapter's case, p = 4.", atol=1e-4)
+    expect(magic_for_power(2, 0), 0.5774, "It fails for p = 2, with no endogeneity.", atol=1e-4)
+    hint = "It fails under endogeneity. Average the effect over those who train."
+    expect(magic_for_power(4, 0.5), 0.7186, hint, atol=1e-4)
+    expect(magic_for_power(2, 1), 0.7071, hint, atol=1e-4)
+
+
+# %% tags=["wrong"]
+def magic_for_power(p, c1):
+    return (1 / (p + 1)) ** (1 / p)
+
+
+check_magic_for_power()
+
+# %% [markdown]
 # ```{solution-start} ex-avg2sls-power
 # :class: dropdown
 # ```
@@ -455,13 +488,30 @@ for label, case in cases.items():
 # \end{aligned}
 # $$
 #
-# which is {eq}`eq-avg2sls-magic` when $p = 4$.
+# which is {eq}`eq-avg2sls-magic` when $p = 4$. We also check it by numerical integration.
+
+
+# %%
+def magic_for_power(p, c1):
+    return ((1 + c1 * p / (p + 2)) / (p + 1)) ** (1 / p)
+
+
+check_magic_for_power()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_magic_for_power():
+    for p, c1 in [(0.5, 0.3), (1, 0.9), (7, 0.6)]:
+        wanted = ((1 - c1) / (p + 1) + 2 * c1 / (p + 2)) ** (1 / p)
+        expect(magic_for_power(p, c1), wanted, "It fails for another power.", atol=1e-4)
+
 
 # %%
 u = (np.arange(10_000) + 0.5) / 10_000
 for p in (1, 4, 10):
     for level in (0.0, 0.5):
-        formula = ((1 + level * p / (p + 2)) / (p + 1)) ** (1 / p)
+        formula = magic_for_power(p, level)
         numerical = np.average(u**p, weights=0.5 + level * (u - 0.5)) ** (1 / p)
         assert np.isclose(formula, numerical)
         print(f"p = {p:>2}, c1 = {level}: magic quantile {formula:.2f}")
@@ -477,30 +527,82 @@ for p in (1, 4, 10):
 # ```{exercise} Implement: one outlier
 # :label: ex-avg2sls-outlier
 #
-# Draw a sample from `Model1(c3=30)`, where the true effect is zero and the errors are nearly
-# normal. Among those who trained, find the person who earns most, and add 100, then 10,000, to
-# their earnings, as a data-entry error might. Track the slopes of `ivqr`, `2sls`, `agg_2sls` and
-# `avg_2sls` at the median. Which of them are robust to the outlier, and why?
-# ```
+# Write `slopes_with_outlier`, which imitates a data-entry error. Among those who trained, it finds
+# the person who earns most, adds an amount to their earnings, and estimates the slope at the
+# median.
 #
+# Then draw a sample from `Model1(c3=30)`, where the true effect is zero and the errors are nearly
+# normal. Add 0, 100 and 10,000, and track `ivqr`, `2sls`, `agg_2sls` and `avg_2sls`. Which of them
+# are robust to the outlier, and why?
+# ```
+
+
+# %% tags=["starter"]
+def slopes_with_outlier(earnings, trained, offer, added, methods):
+    """Return one slope for each name in `methods`. Leave the three arrays unchanged."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_slopes_with_outlier():
+    earnings = np.random.default_rng(1).normal(60, 1, 202)
+    offer, trained = np.repeat([1.0, 0.0], 101), np.repeat([1.0, 0.0], [51, 151])
+    earnings[[7, 150]] = 65, 70  # the top earners with training and without
+    given = earnings.copy()
+    found = slopes_with_outlier(given, trained, offer, 500, ["ivqr", "2sls"])
+    expect(given, earnings, "Change a copy of the earnings, and not the caller's array.")
+    earnings[7] = 565
+    wanted = IVQR(earnings, None, trained, offer).compare(0.5, ["ivqr", "2sls"]).iloc[1]
+    expect(found, wanted, "Is the outlier the top earner among those who trained?", atol=1e-3)
+
+
+# %% tags=["wrong"]
+def slopes_with_outlier(earnings, trained, offer, added, methods):
+    earnings = earnings.copy()
+    earnings[np.argmax(earnings)] += added
+    return IVQR(earnings, None, trained, offer).compare(0.5, methods).iloc[1]
+
+
+check_slopes_with_outlier()
+
+# %% [markdown]
 # ```{solution-start} ex-avg2sls-outlier
 # :class: dropdown
 # ```
 
+
+# %%
+def slopes_with_outlier(earnings, trained, offer, added, methods):
+    earnings = earnings.copy()
+    earnings[np.argmax(np.where(trained, earnings, -np.inf))] += added
+    return IVQR(earnings, None, trained, offer).compare(0.5, methods).iloc[1]
+
+
+check_slopes_with_outlier()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_slopes_with_outlier():
+    earnings = np.random.default_rng(2).normal(60, 1, 300)
+    offer, trained = np.repeat([1.0, 0.0], 150), np.repeat([1.0, 0.0], [80, 220])
+    earnings[-1] = 70
+    before = IVQR(earnings, None, trained, offer).compare(0.5, ["2sls", "qr"]).iloc[1]
+    found = slopes_with_outlier(earnings, trained, offer, 160, ["2sls", "qr"])
+    expect(found, before + np.array([2, 0]), "It fails for other methods.", atol=1e-3)
+
+
 # %%
 clean = Model1(c3=30, n=n).draw(np.random.default_rng(seed))
-top_earner = np.argmax(clean["dependent"] * clean["endog"])
-
-estimates = {}
-for added in (0, 100, 10_000):
-    earnings = clean["dependent"].copy()
-    earnings[top_earner] += added
-    contaminated = IVQR(earnings, None, clean["endog"], clean["instruments"])
-    estimates[added] = contaminated.compare(0.5, ["ivqr", *methods]).iloc[1]
+arrays = clean["dependent"], clean["endog"], clean["instruments"]
+estimates = {
+    added: slopes_with_outlier(*arrays, added, ["ivqr", *methods]) for added in (0, 100, 10_000)
+}
 pd.DataFrame(estimates).T.rename_axis("added").round(1) + 0.0
 
 # %% [markdown]
-# 2SLS moves by about the added amount divided by the number who trained, without limit. IVQR does
+# 2SLS moves by the added amount divided by the number who trained, without limit. IVQR does
 # not move: that person's residual was already positive, and its size does not matter.
 #
 # The aggressive estimator uses the contaminated moment, and yet is robust. The outlier raises that

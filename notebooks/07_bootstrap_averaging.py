@@ -468,7 +468,9 @@ pd.concat([fit.params, fit.conf_int()], axis=1).iloc[1:3].round(2) + 0.0
 
 # %% [markdown]
 # If you report an average, give IVQR's confidence interval with it. Averaging can reduce the error
-# of the point estimate, but it does not shorten the interval.
+# of the point estimate, but it does not shorten the interval. The average can even lie outside the
+# interval, and the package warns when an endogenous slope does. If the instruments may be weak, use
+# `conf_int(kind="score")`, the interval of {doc}`Chapter 17 <17_score_intervals>`.
 #
 # ## What to remember
 #
@@ -485,9 +487,12 @@ pd.concat([fit.params, fit.conf_int()], axis=1).iloc[1:3].round(2) + 0.0
 # ```{exercise} Explore: how many resamples?
 # :label: ex-boot-draws
 #
-# The paper uses 50 resamples. Refit `model` with eight different bootstrap seeds, using first 10
-# resamples and then 100. How much does the weight on QR vary from seed to seed? How much does the
-# first slope vary, relative to its standard error?
+# **Predict** by what factor the bootstrap noise in the weights falls when $B$ rises from 10 to 100.
+# The paper uses 50 resamples.
+#
+# Then refit `model` with eight different bootstrap seeds, at each of those two values. How much
+# does the weight on QR vary from seed to seed? How much does the first slope vary, relative to its
+# standard error?
 # ```
 #
 # ```{solution-start} ex-boot-draws
@@ -517,9 +522,39 @@ for count in (10, 100):
 # resamples, let IVQR be centred on its original estimate with the variance $v_1$. Let the other be
 # centred a distance $d$ away, with the variance $v_2 < v_1$, and let their covariance be $v_2$, as
 # it is when the other is efficient. Write down $Q$, and find the weight on the other estimator and
-# the minimum risk. Where have you seen this weight before?
+# the minimum risk. Write them as `weight_and_risk`. Where have you seen this weight before?
 # ```
-#
+
+
+# %% tags=["starter"]
+def weight_and_risk(v_1, v_2, d):
+    """Return two numbers: the optimal weight on the other estimator, and the minimum risk."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_weight_and_risk():
+    hint = "With no bias, nothing improves on the efficient estimator. Check the covariance in Q."
+    expect(weight_and_risk(1, 0.2, 0), [1, 0.2], hint)
+    expect(weight_and_risk(1, 0.2, 1e6), [0, 1], "A very large bias should leave IVQR alone.")
+    weight, least = weight_and_risk(3, 1, -2)
+    expect(weight, 0.3333, "The weight is wrong at a moderate, negative bias.", atol=1e-3)
+    expect(least, 2.3333, "The weight is right at a moderate bias, but not the risk.", atol=1e-3)
+
+
+# %% tags=["wrong"]
+def weight_and_risk(v_1, v_2, d):
+    weight = v_1 / (v_1 + v_2 + d**2)
+    return weight, v_1 * (1 - weight)
+
+
+check_weight_and_risk()
+
+# %% [markdown]
 # ```{solution-start} ex-boot-cls
 # :class: dropdown
 # ```
@@ -541,13 +576,30 @@ for count in (10, 100):
 # \end{aligned}
 # $$
 
+
+# %%
+def weight_and_risk(v_1, v_2, d):
+    weight = (v_1 - v_2) / (v_1 - v_2 + d**2)
+    return weight, v_1 - (v_1 - v_2) * weight
+
+
+check_weight_and_risk()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_weight_and_risk():
+    for v_1, v_2, d in [(2, 0.5, 0.7), (5, 4, 3)]:
+        Q = np.array([[v_1, v_2], [v_2, v_2 + d**2]])
+        w = simplex_weights(Q)
+        expect(weight_and_risk(v_1, v_2, d), [w[1], w @ Q @ w], "It is not the minimum of w'Qw.")
+
+
 # %%
 v_1, v_2 = 1.0, 0.2
 for d in (0.5, 1.0, 3.0):
-    pair = np.array([[v_1, v_2], [v_2, v_2 + d**2]])
-    best = simplex_weights(pair)
-    formula = (v_1 - v_2) / (v_1 - v_2 + d**2)
-    assert np.allclose([best[1], risk(best, pair)], [formula, v_1 - (v_1 - v_2) * formula])
+    best = simplex_weights([[v_1, v_2], [v_2, v_2 + d**2]])
+    formula, _ = weight_and_risk(v_1, v_2, d)
     print(f"d = {d}: formula {formula:.2f}, simplex_weights {best[1]:.2f}")
 
 # %% [markdown]
@@ -562,25 +614,77 @@ for d in (0.5, 1.0, 3.0):
 # :label: ex-boot-centred
 #
 # A common mistake is to measure each estimator's errors from its *own* mean over the resamples.
-# Build the resulting risk matrix from `draws`, and find its weights. Then split $Q$ into this
-# matrix and a remainder, and show that the remainder is made of the estimated biases alone. Then
-# compare the two sets of weights where QR is badly biased, in a sample from
-# `Model2(c0=0.4, n=4000)`. Would the new average be consistent?
-# ```
+# Write `split_risk`, which splits $Q$ into the matrix that results and a remainder. Compute the
+# remainder from the estimated biases alone.
 #
+# Then compare the weights from the first matrix with those from $Q$: in `draws`, and in 30
+# resamples of a sample from `Model2(c0=0.4, n=4000)`, where QR is badly biased. Would the new
+# average be consistent?
+# ```
+
+
+# %% tags=["starter"]
+def split_risk(draws, ivqr, Upsilon):
+    """Return two matrices that sum to Q: the variance part, and the bias part.
+
+    `draws[b, j]` holds estimator j's coefficients in resample b, and `ivqr` the original IVQR
+    estimate.
+    """
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_split_risk():
+    draws = np.random.default_rng(1).standard_normal((20, 3, 2))
+    ivqr, Upsilon = np.array([0.5, -1.0]), np.diag([1.0, 3.0])
+    variance, bias = split_risk(draws, ivqr, Upsilon)
+    shifted, _ = split_risk(draws + np.array([[0], [2], [5]]), ivqr, Upsilon)
+    expect(shifted, variance, "Adding a constant to an estimator should not change its variance.")
+    Q = np.mean([E @ Upsilon @ E.T for E in draws - ivqr], axis=0)
+    expect(variance + bias, Q, "The parts do not sum to Q. Use Upsilon in both, and divide by B.")
+    _, bias = split_risk(draws - draws.mean(axis=0) + ivqr, ivqr, Upsilon)
+    expect(bias, np.zeros((3, 3)), "Estimators that are centred on IVQR have no bias.")
+
+
+# %% tags=["wrong"]
+def split_risk(draws, ivqr, Upsilon):
+    centre = draws[:, 0].mean(axis=0)
+    errors, biases = draws - centre, np.tile(centre - ivqr, (3, 1))
+    return np.mean([E @ Upsilon @ E.T for E in errors], axis=0), biases @ Upsilon @ biases.T
+
+
+check_split_risk()
+
+# %% [markdown]
 # ```{solution-start} ex-boot-centred
 # :class: dropdown
 # ```
 
 
 # %%
-def risk_matrix(errors, Upsilon):
-    return (errors @ Upsilon @ errors.transpose(0, 2, 1)).mean(axis=0)
+def split_risk(draws, ivqr, Upsilon):
+    errors, biases = draws - draws.mean(axis=0), draws.mean(axis=0) - ivqr
+    variance = (errors @ Upsilon @ errors.transpose(0, 2, 1)).mean(axis=0)
+    return variance, biases @ Upsilon @ biases.T
 
 
-Q_variance = risk_matrix(draws - draws.mean(axis=0), Upsilon)
-biases = draws.mean(axis=0) - original[0]
-assert np.allclose(Q, Q_variance + biases @ Upsilon @ biases.T)
+check_split_risk()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_split_risk():
+    draws = np.random.default_rng(2).normal(1, 2, (15, 3, 4))
+    ivqr, Upsilon = np.arange(4.0), np.eye(4) + 0.5
+    biases = draws.mean(axis=0) - ivqr
+    Q, bias = np.mean([E @ Upsilon @ E.T for E in draws - ivqr], 0), biases @ Upsilon @ biases.T
+    expect(split_risk(draws, ivqr, Upsilon), [Q - bias, bias], "It fails for a full loss matrix.")
+
+
+# %%
+Q_variance, Q_bias = split_risk(draws, original[0], Upsilon)
+assert np.allclose(Q, Q_variance + Q_bias)
 
 w_variance = simplex_weights(Q_variance)
 pd.DataFrame({"variance and bias": w, "variance alone": w_variance}, names).round(2)
@@ -597,8 +701,9 @@ first = three_estimates(np.arange(4000), strong)
 again = np.array([three_estimates(rng.integers(4000, size=4000), strong) for _ in range(30)])
 loss = np.diag([0, *strong["endog"].var(axis=0)])
 
-for label, centre in {"variance and bias": first[0], "variance alone": again.mean(axis=0)}.items():
-    weights = simplex_weights(risk_matrix(again - centre, loss))
+variance, bias = split_risk(again, first[0], loss)
+for label, matrix in {"variance and bias": variance + bias, "variance alone": variance}.items():
+    weights = simplex_weights(matrix)
     mean_error = np.mean((weights @ first)[1:] - 2.5)
     print(f"{label:>17}: weight on QR {weights[2]:.2f}, mean slope error {mean_error:+z.2f}")
 

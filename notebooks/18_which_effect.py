@@ -199,7 +199,7 @@ grid = np.arange(1, 40, 2) / 40  # the midpoints of 20 equal intervals
 
 
 def unconditional_effect(model, data, treatment):
-    process = model.fit_process(grid)
+    process = model.fit_process(grid, progress=False)
     q_0, q_1 = (
         np.quantile(process.predict(data.assign(**{treatment: d})), deciles) for d in (0, 1)
     )
@@ -268,7 +268,7 @@ def compliers_effect(table):
 # %%
 model = IVQR.from_formula("earnings ~ w + [trained ~ offer]", data)
 estimates = {
-    "conditional": model.fit_process(deciles).params["trained"].to_numpy(),
+    "conditional": model.fit_process(deciles, progress=False).params["trained"].to_numpy(),
     "unconditional": unconditional_effect(model, data, "trained"),
     "compliers": compliers_effect(data.to_numpy()),
 }
@@ -327,17 +327,18 @@ pd.DataFrame({"by hand": by_hand, "Stata": stata}, truth.index).round(4)
 # unconditional effect, since its bootstrap would refit 20 quantiles in every resample.
 
 # %% tags=["hide-input"]
-found, errors, other_errors = {}, {}, {}
+found, errors, other_errors, models = {}, {}, {}, {}
 for label, controls in {"baseline": baseline, "with smsa66": [*baseline, "smsa66"]}.items():
     table = card[["lwage", "college", "nearc4", *controls]].to_numpy(float)
     draws = np.array([compliers_effect(rng.choice(table, len(table))) for _ in range(n_draws)])
     with warnings.catch_warnings(action="ignore", category=IVQRWarning):  # the text reports them
         wages = IVQR.from_formula(f"lwage ~ {' + '.join(controls)} + [college ~ nearc4]", card)
-        process = wages.fit_process(deciles)
-        silverman = wages.fit_process(deciles, jacobian="silverman")
+        process = wages.fit_process(deciles, progress=False)
+        silverman = wages.fit_process(deciles, jacobian="silverman", progress=False)
         found[label, "conditional"] = process.params["college"].to_numpy()
         found[label, "unconditional"] = unconditional_effect(wages, card, "college")
         print(f"{label}: first-stage F {wages.first_stage().f_stat.iloc[0]:.1f}")
+    models[label] = wages
     found[label, "compliers"] = compliers_effect(table)
     errors[label, "conditional"] = process.std_errors["college"].to_numpy()
     errors[label, "compliers"] = draws.std(axis=0, ddof=1)
@@ -374,6 +375,27 @@ rules = {"as above": errors, "other rule": other_errors}
 pd.DataFrame({name: (found[se.columns].abs() > 1.96 * se).sum() for name, se in rules.items()})
 
 # %% [markdown]
+# Both first-stage $F$ statistics are below 10, so the package warns that the instrument is weak. It
+# also warns that at some quantiles the equations have no solution or several, or can be solved only
+# with heavy smoothing. The folded cells silence those warnings. Their advice is to report the
+# confidence sets of {doc}`Chapter 17 <17_score_intervals>`, which remain valid with a weak
+# instrument. The next table summarises the nine 95% sets for the conditional effect, and the
+# first-stage $F$ statistics at the nine deciles.
+
+# %% tags=["hide-input"]
+robust = {}
+for label, wages in models.items():
+    with warnings.catch_warnings(action="ignore", category=IVQRWarning):
+        f_stats = [wages.first_stage(tau=tau).f_stat.iloc[0] for tau in deciles]
+        sets = wages.robust_conf_set(deciles, progress=False).values()
+    robust[label] = {
+        "F at a decile": f"{min(f_stats):.1f} to {max(f_stats):.1f}",
+        "sets that exclude zero": sum(0 not in each for each in sets),
+        "unbounded sets": sum(np.isinf(each.hull).any() for each in sets),
+    }
+pd.DataFrame(robust)
+
+# %% [markdown]
 # At the defaults:
 #
 # - **One control can matter more than the choice of parameter.** With `smsa66`, the compliers'
@@ -383,10 +405,10 @@ pd.DataFrame({name: (found[se.columns].abs() > 1.96 * se).sum() for name, se in 
 # - **The estimates are too imprecise to rank.** With the baseline controls, the conditional effect
 #   seems to rise with $\tau$ while the compliers' effect is flat. But the bands in
 #   {numref}`fig-which-card` are wide, and the rise largely disappears with `smsa66`.
-# - **The instrument is weak.** The first-stage $F$ is below 10, so even these wide Wald intervals
-#   may undercover. The package warns of this. It also warns that at some quantiles the equations
-#   have several solutions, or can be solved only with heavy smoothing. Chapter 17 gives confidence
-#   sets for IVQR that remain valid.
+# - **The Wald intervals mislead.** At some deciles the first-stage $F$ is about 1 or less, and most
+#   of the robust sets are unbounded. Yet with the baseline controls they exclude zero at eight
+#   deciles, where the $t$ test does so at two or three. With `smsa66` they exclude it at none. The
+#   compliers' intervals use the same weak instrument, and may also undercover.
 #
 # Making schooling binary adds a doubt of its own. If a nearby college also turns 14 years of
 # schooling into 16, it changes wages without changing $D$, which violates the exclusion
@@ -408,9 +430,10 @@ pd.DataFrame({name: (found[se.columns].abs() > 1.96 * se).sum() for name, se in 
 # ```{exercise} Explore: when do they coincide?
 # :label: ex-which-coincide
 #
-# Call `true_effects` three times, with one of `selection`, `control_slope` and `heterogeneity` set
-# to zero each time. Before you run it, predict which of the three effects will be equal at the
-# first decile.
+# **Predict** which of the three effects are equal at the first decile when `selection` is zero,
+# when `control_slope` is zero, and when `heterogeneity` is zero.
+#
+# Then call `true_effects` for each case, and explain each equality.
 # ```
 #
 # ```{solution-start} ex-which-coincide
@@ -444,10 +467,44 @@ pd.DataFrame(cases).T.round(1) + 0.0
 # \end{aligned}
 # $$
 #
-# and use this to prove {eq}`eq-which-weights`. Check that $E[\omega D]$ is the share of compliers
-# in the simulation, which is one half.
+# and use this to prove {eq}`eq-which-weights`. Then find similar formulas for the compliers' means
+# of $Y_0$ and $Y_1$, and write their sample versions as `compliers_means`. Compare them with the
+# truth in the simulation.
 # ```
-#
+
+
+# %% tags=["starter"]
+def compliers_means(y, d, instrument, p):
+    """Return the compliers' means of Y_0 and of Y_1. The array p holds the propensity scores."""
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_compliers_means():
+    # At each of two values of W: a never-taker, a complier and an always-taker, four times each.
+    w, kind, copy = np.indices((2, 3, 4)).reshape(3, -1)
+    p = np.where(w == 0, 0.25, 0.75)
+    instrument = (copy < 4 * p).astype(float)
+    d = np.where(kind == 1, instrument, kind == 2)
+    y_0, y_1 = 1.0 + 2 * w + kind**2, 4.0 + 6 * w + 3 * kind
+    mean_0, mean_1 = compliers_means(np.where(d, y_1, y_0), d, instrument, p)
+    expect(mean_1, y_1[kind == 1].mean(), "The mean of Y_1 is wrong. Check the denominator.")
+    expect(mean_0, y_0[kind == 1].mean(), "The mean of Y_0 is wrong. Check its sign.")
+
+
+# %% tags=["wrong"]
+def compliers_means(y, d, instrument, p):
+    omega = (instrument - p) / (p * (1 - p))
+    return omega @ ((1 - d) * y) / (omega @ d), omega @ (d * y) / (omega @ d)
+
+
+check_compliers_means()
+
+# %% [markdown]
 # ```{solution-start} ex-which-weights
 # :class: dropdown
 # ```
@@ -469,42 +526,127 @@ pd.DataFrame(cases).T.round(1) + 0.0
 # $P(\text{complier})\,F_1^c(y)$. Letting $y \to \infty$ shows that
 # $E[\omega D] = P(\text{complier})$, and the ratio is $F_1^c(y)$. The same steps with
 # $T = (D - 1)\,1\{Y \le y\}$ give $F_0^c(y)$.
+#
+# Nothing in the argument needs an indicator. With $Y$ in place of $I_y$, the two ratios in
+# {eq}`eq-which-weights` are the compliers' means of $Y_1$ and $Y_0$.
+
 
 # %%
-p = propensity(data.offer.to_numpy(), data.w)
-terms = (data.offer - p) / (p * (1 - p)) * data.trained
-print(f"share of compliers: {terms.mean():.2f}")
+def compliers_means(y, d, instrument, p):
+    omega = (instrument - p) / (p * (1 - p))
+    return omega @ ((d - 1) * y) / (omega @ d), omega @ (d * y) / (omega @ d)
+
+
+check_compliers_means()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_compliers_means():
+    w, kind, copy = np.indices((3, 4, 5)).reshape(3, -1)
+    instrument, complier = (copy <= w).astype(float), kind > 1
+    d = np.where(complier, instrument, kind)
+    y_0, y_1 = np.random.default_rng(1).standard_normal((2, 3, 4))[:, w, kind]
+    found = compliers_means(np.where(d, y_1, y_0), d, instrument, (w + 1) / 5)
+    expect(found, [y_0[complier].mean(), y_1[complier].mean()], "It fails in another population.")
+
+
+# %%
+earnings, d, instrument, control = data.to_numpy().T
+means = compliers_means(earnings, d, instrument, propensity(instrument, control))
+complier = taste < 0.5 + selection * (u - 0.5)
+for name, estimate, outcome in zip(["Y_0", "Y_1"], means, [y_0, y_1], strict=True):
+    print(f"compliers' mean of {name}: {estimate:.1f}, truth {outcome[complier].mean():.1f}")
 
 # %% [markdown]
+# The estimates match up to sampling error. The difference between the two means is the LATE.
+#
 # ```{solution-end}
 # ```
 #
 # ```{exercise} Implement: selection on the gain
 # :label: ex-which-gain
 #
-# Draw independent standard normals $A$, $e_0$ and $e_1$, and let $U_d = \Phi(0.8A + 0.6e_d)$ be the
-# rank under treatment $d$. Set $W = 0$, and compute $Y_0$ from $U_0$ and $Y_1$ from $U_1$. Offer
-# training to half of the people at random, and let them accept if $U_1 > U_0$. At the median,
-# compare IVQR and `compliers_effect` with the parameters that they aim at. Which is still
-# consistent, and why?
-# ```
+# Write `median_effects`, which takes a simulated population's potential outcomes, and builds the
+# data that we would observe. It compares IVQR and `compliers_effect` at the median with the
+# parameters that they aim at.
 #
+# Then draw independent standard normals $A$, $e_0$ and $e_1$, and let $U_d = \Phi(0.8A + 0.6e_d)$
+# be the rank under treatment $d$. Set $W = 0$, and compute $Y_0$ from $U_0$ and $Y_1$ from $U_1$.
+# Offer training to half of the people at random, and let them accept if $U_1 > U_0$. Which
+# estimator is still consistent, and why?
+# ```
+
+
+# %% tags=["starter"]
+def median_effects(y_0, y_1, complier, offer):
+    """Return [[IVQR, its parameter], [the weighting estimate, its parameter]], at the median.
+
+    `complier` and `offer` hold True or False for each person. Only compliers with an offer train.
+    """
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_median_effects():
+    # The same people are in each arm of the experiment, so there is no sampling error.
+    offer, complier, place = np.indices((2, 2, 201)).reshape(3, -1)
+    y_0 = place / 50 + 2 * complier
+    y_1 = np.where(complier, 2 * y_0, y_0 + 2)
+    found = np.array(median_effects(y_0, y_1, complier == 1, offer == 1))
+    assert found.shape == (2, 2), "Return two rows of two numbers."
+    expect(found[:, 0], [3, 4], "An estimate is wrong. Who trains, and what do we see?", atol=0.1)
+    hint = "A parameter is wrong. Each compares two distributions, for its own group of people."
+    expect(found[:, 1], [2.33, 4], hint, atol=0.1)
+
+
+# %% tags=["wrong"]
+def median_effects(y_0, y_1, complier, offer):
+    treated = offer & complier
+    table = np.column_stack([np.where(treated, y_1, y_0), treated, offer])
+    ivqr = IVQR(table[:, 0], None, table[:, 1], table[:, 2]).fit(0.5).params["endog"]
+    gain = y_1 - y_0
+    return [[ivqr, np.median(gain)], [compliers_effect(table)[4], np.median(gain[complier])]]
+
+
+check_median_effects()
+
+# %% [markdown]
 # ```{solution-start} ex-which-gain
 # :class: dropdown
 # ```
+
+
+# %%
+def median_effects(y_0, y_1, complier, offer):
+    treated = offer & complier
+    table = np.column_stack([np.where(treated, y_1, y_0), treated, offer])
+    ivqr = IVQR(table[:, 0], None, table[:, 1], table[:, 2]).fit(0.5).params["endog"]
+    population = np.median(y_1) - np.median(y_0)
+    local = np.median(y_1[complier]) - np.median(y_0[complier])
+    return [[ivqr, population], [compliers_effect(table)[4], local]]
+
+
+check_median_effects()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_median_effects():
+    offer, complier, place = np.indices((2, 2, 201)).reshape(3, -1)
+    y_0 = place / 50 + 2 * (1 - complier)
+    y_1 = np.where(complier, 8 - 2 * y_0, y_0)  # training reverses the compliers' order
+    found = median_effects(y_0, y_1, complier == 1, offer == 1)
+    expect(found, [[3, 1], [2, 2]], "It fails in another population.", atol=0.1)
+
 
 # %%
 ability, shock_0, shock_1 = rng.standard_normal((3, n))
 u_0, u_1 = ndtr(0.8 * ability + 0.6 * shock_0), ndtr(0.8 * ability + 0.6 * shock_1)
 without, with_training = potential_outcomes(0, u_0)[0], potential_outcomes(0, u_1)[1]
-complier, offered = u_1 > u_0, rng.random(n) < 0.5
-treated = offered & complier
-table = np.column_stack([np.where(treated, with_training, without), treated, offered])
-
-ivqr = IVQR(table[:, 0], None, table[:, 1], table[:, 2]).fit(0.5).params["endog"]
-local = np.median(with_training[complier]) - np.median(without[complier])
-print(f"IVQR      {ivqr:4.1f}, truth {effect(0.5):4.1f}")
-print(f"compliers {compliers_effect(table)[4]:4.1f}, truth {local:4.1f}")
+effects = median_effects(without, with_training, u_1 > u_0, rng.random(n) < 0.5)
+pd.DataFrame(effects, ["IVQR", "weighting"], ["estimate", "parameter"]).round(1)
 
 # %% [markdown]
 # People select on the difference between their two ranks, so rank similarity fails, and IVQR is
@@ -531,4 +673,3 @@ print(f"compliers {compliers_effect(table)[4]:4.1f}, truth {local:4.1f}")
 # - **Sample selection.** Wages are observed only for those who work, and an instrument for
 #   schooling does not correct for that. {cite:t}`heckman1979` treats the mean, and
 #   {cite:t}`arellano2017` treat quantiles.
-#
