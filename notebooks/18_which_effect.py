@@ -376,11 +376,13 @@ pd.DataFrame({name: (found[se.columns].abs() > 1.96 * se).sum() for name, se in 
 
 # %% [markdown]
 # Both first-stage $F$ statistics are below 10, so the package warns that the instrument is weak. It
-# also warns that at some quantiles the equations have no solution or several, or can be solved only
-# with heavy smoothing. The folded cells silence those warnings. Their advice is to report the
-# confidence sets of {doc}`Chapter 17 <17_score_intervals>`, which remain valid with a weak
-# instrument. The next table summarises the nine 95% sets for the conditional effect, and the
-# first-stage $F$ statistics at the nine deciles.
+# also warns that at the highest quantiles the equations have no solution or several, or can be
+# solved only with heavy smoothing. With the baseline controls they have none at $\tau = 0.9$, so
+# both IVQR estimates there are unreliable. The folded cells silence these warnings.
+#
+# The warnings recommend the confidence sets of {doc}`Chapter 17 <17_score_intervals>`, which remain
+# valid with a weak instrument. The next table summarises the nine 95% sets for the conditional
+# effect, and the first-stage $F$ statistics at the nine deciles.
 
 # %% tags=["hide-input"]
 robust = {}
@@ -405,7 +407,7 @@ pd.DataFrame(robust)
 # - **The estimates are too imprecise to rank.** With the baseline controls, the conditional effect
 #   seems to rise with $\tau$ while the compliers' effect is flat. But the bands in
 #   {numref}`fig-which-card` are wide, and the rise largely disappears with `smsa66`.
-# - **The Wald intervals mislead.** At some deciles the first-stage $F$ is about 1 or less, and most
+# - **The Wald intervals are unreliable.** At some deciles the first-stage $F$ is below 1, and most
 #   of the robust sets are unbounded. Yet with the baseline controls they exclude zero at eight
 #   deciles, where the $t$ test does so at two or three. With `smsa66` they exclude it at none. The
 #   compliers' intervals use the same weak instrument, and may also undercover.
