@@ -41,6 +41,13 @@ def report(folder, **parameters):
     return " ".join(" ".join(map(output_text, notebook.cells)).split())
 
 
+def leading_table(text):
+    """The report down to the end of its first table's section."""
+    first = text[: text.index("fits succeeded")]
+    assert first.count("<table") == 1
+    return first
+
+
 def test_messy_file_gives_the_numbers_of_clean_data(data, tmp_path):
     data = data.rename(columns={"y": "net wealth"})
     data = data.assign(town=data.index // 6, people=1 + data.index % 3)
@@ -55,7 +62,7 @@ def test_messy_file_gives_the_numbers_of_clean_data(data, tmp_path):
     )
 
     assert "left out 'Household survey'" in text
-    assert "Used 238 rows, and dropped 2" in text
+    assert "Used 238 observations, and dropped 2" in text
     assert "22 of 22 fits succeeded" in text
     assert "95% confidence sets for the coefficient on d" in text
     assert EXAMPLE not in text
@@ -63,6 +70,10 @@ def test_messy_file_gives_the_numbers_of_clean_data(data, tmp_path):
     saved = pd.read_csv(tmp_path / "survey_ivqr_results.csv")
     assert len(saved) == 11 * 2 * 3
     model = IVQR.from_formula(formula, data.drop([3, 4]), **sampling)
+    first = leading_table(text)
+    assert "Method: avg_plugin" in first and "ivqr estimate" in first
+    stages = [f"{model.first_stage(tau=tau).loc['d', 'f_stat']:.1f}" for tau in (0.25, 0.5)]
+    assert f"First-stage F at the quantile {' '.join(stages)}" in first
     for method, rows in saved.groupby("method"):
         expected = model.fit_process([0.25, 0.5], method, n_bootstrap=10).tidy()
         columns = ["tau", "estimate", "std_error", "lower", "upper"]
@@ -97,7 +108,8 @@ def test_panel_in_an_archive(data, tmp_path, clusters):
         robust_set="no",
     )
 
-    assert "Absorbed 12 levels of town, state" in text
+    assert "Absorbed fixed effects for 12 groups of town, state" in text
+    assert "95% Wald intervals in square brackets" in text  # since robust_set is off
     model = IVQR.from_formula(FORMULA, data, clusters=clusters, absorb="town, state")
     assert_reports(text, model.fit_process([0.4, 0.6]))
     saved = pd.read_csv(tmp_path / "panel_ivqr_results.csv")
@@ -111,13 +123,57 @@ def test_time_series(data, tmp_path):
     model = IVQR.from_formula(FORMULA, data)
     assert_reports(text, model.fit_process([0.5], "avg_plugin", **options))
     ((lower, upper),) = model.robust_conf_set(0.5, **options).intervals
-    assert f"[{lower:.3f}, {upper:.3f}]" in text or f"[{lower:.2f}, {upper:.2f}]" in text
+    assert any(f"[{lower:.{k}f}, {upper:.{k}f}]" in leading_table(text) for k in (2, 3))
     assert "same at every quantile n/a" in text  # one quantile cannot show a constant effect
 
 
-def test_the_example_is_interpreted():
+@pytest.mark.parametrize(
+    ("name", "form", "order", "complaint"),
+    [
+        ("date", "%Y-%m-%d", "shuffled", "the dates in 'date' are out of order"),
+        ("observed", "%d/%m/%Y", "repeated", "repeat or are out of order"),
+        ("observed", "%d/%m/%Y", "sorted", None),
+    ],
+)
+def test_dates_as_text_are_checked_in_a_time_series(data, tmp_path, name, form, order, complaint):
+    days = pd.date_range("2001-01-01", periods=len(data)).strftime(form)
+    picks = {
+        "shuffled": np.random.default_rng(1).permutation(len(data)),
+        "repeated": data.index % 80,
+        "sorted": data.index,
+    }
+    data.assign(**{name: days[picks[order]]}).to_csv(tmp_path / "data.csv", index=False)
+
+    text = report(tmp_path, taus=0.5, methods="avg_plugin", cov_type="hac")
+
+    assert ("These fits gave warnings" in text) == bool(complaint)
+    if complaint:
+        assert complaint in text
+        assert complaint in pd.read_csv(tmp_path / "data_ivqr_results.csv")["warnings"][0]
+
+
+def test_the_example_leads_with_its_table_and_is_interpreted():
     stored = nbformat.read(NOTEBOOKS / "12_your_own_data.ipynb", as_version=4)
-    assert any(EXAMPLE in output_text(cell) for cell in stored.cells)
+    first = leading_table(" ".join(" ".join(map(output_text, stored.cells)).split()))
+    for part in ["avg_plugin", "ivqr estimate", "CLR", "F at the quantile", "J statistic", EXAMPLE]:
+        assert part in first
+
+
+def test_no_instruments(data, tmp_path):
+    text = report(tmp_path, formula="y ~ x + d", taus="0.25,0.5")
+    first = leading_table(text)
+    assert "Method: qr" in first and "Wald intervals" in first and "First-stage" not in first
+    assert "14 of 14 fits succeeded" in text
+
+
+def test_a_warning_of_several_methods_is_printed_once(data, tmp_path):
+    data.assign(invalid=data["z"] + data["y"] - 2 * data["d"] - data["x"]).to_csv(
+        tmp_path / "data.csv", index=False
+    )
+    formula, methods = "y ~ x + [d ~ z + invalid]", "2sls,see,ivqr"
+    text = report(tmp_path, formula=formula, taus=0.5, methods=methods, robust_set="no")
+    assert text.count("J test rejects") == 1
+    assert "[ivqr] Likewise, with other numbers: 2sls, see." in text
 
 
 def test_categorical_treatment_with_several_dummies(data, tmp_path):
@@ -126,7 +182,8 @@ def test_categorical_treatment_with_several_dummies(data, tmp_path):
     data.to_csv(tmp_path / "data.csv", index=False)
     text = report(tmp_path, formula="y ~ x + [arm ~ offer]", taus=0.5, output_csv="out.csv")
     assert "joint_f" in text
-    assert "no robust set with 2 endogenous regressors" in text
+    assert "CLR score test" in leading_table(text)
+    assert "95% confidence sets for the coefficient on arm[T.c]" in text
     saved = pd.read_csv(tmp_path / "out.csv")
     assert set(saved["term"]) == {"Intercept", "x", "arm[T.b]", "arm[T.c]"}
     assert saved["method"].nunique() == 10
@@ -148,7 +205,8 @@ def test_failure_at_one_quantile_leaves_the_rest(tmp_path):
     )
 
     assert "3 of 4 fits succeeded" in text
-    assert "Failed: At tau=0.25" in text
+    assert "The table has no column for tau = 0.25" in text
+    assert "Failed: At tau=0.25 the inverse quantile regression criterion keeps falling" in text
     assert "Warning: Weak instruments" in text
     saved = pd.read_csv(tmp_path / "data_ivqr_results.csv").groupby("method")["tau"].agg(set)
     assert saved.to_dict() == {"inverse_qr": {0.75}, "qr": {0.25, 0.75}}
