@@ -104,12 +104,13 @@ plt.show()
 # instruments as regressors, it is
 #
 # $$
-# \psi_i(\tau) = \Gamma(\tau)^{-1} Z_i \big(\tau - 1\{r_i(\tau) < 0\}\big),
+# \psi_i(\tau) = \Gamma^{-1} Z_i \big(\tau - 1\{r_i < 0\}\big),
 # $$ (eq-across-influence)
 #
-# where $r_i(\tau)$ is the residual and $\Gamma(\tau)$ is the Jacobian. An observation with a
-# positive residual at $\tau = 0.5$ also has one at $\tau = 0.4$, so it moves both estimates in the
-# same direction. With independent observations, the covariance of the estimates at two quantiles is
+# where the residual $r_i$ and the Jacobian $\Gamma$ are those of the quantile $\tau$. An
+# observation with a positive residual at $\tau = 0.5$ also has one at $\tau = 0.4$, so it moves
+# both estimates in the same direction. With independent observations, the covariance of the
+# estimates at two quantiles is
 #
 # $$
 # \begin{aligned}
@@ -412,7 +413,7 @@ coverage.rename(index={"time": "time series"}, columns={"allowed": "allowed for"
 # :label: ex-across-bridge
 #
 # Suppose that the errors are independent of the instruments and that the slopes are constant, and
-# take $\Gamma(\tau)$ to be a fixed matrix times a positive number that depends on $\tau$. Use
+# take $\Gamma$ to be a fixed matrix times a positive number that depends on $\tau$. Use
 # {eq}`eq-across-influence` to derive the asymptotic correlation of $\hat\beta_D(\tau_1)$ and
 # $\hat\beta_D(\tau_2)$, for $\tau_1 \le \tau_2$. Write it as `quantile_correlation`, and compare it
 # with the correlations in the 401(k) data.
