@@ -15,13 +15,23 @@
 # %% [markdown]
 # # Model 3: heterogeneous slopes
 #
-# Model 2 was kind to averaging in one way: its slopes were the same at every quantile, so 2SLS was
-# always right. But people run quantile regressions because they expect slopes to differ.
+# In model 2 the slopes were the same at every quantile, so 2SLS was always consistent. That favours
+# averaging. But the usual reason to run a quantile regression is that the slopes may differ across
+# quantiles.
 #
-# Model 3 of {cite:t}`liu2024` keeps the six endogenous regressors and adds that heterogeneity. Now
-# QR and 2SLS can both be wrong at once. **The paper's averages then fall back on IVQR**: at the
-# median and below they gain nothing, and seldom lose much. We also put its claim that they never
-# lose to a hard test.
+# Model 3 of {cite:t}`liu2024` keeps the six endogenous regressors, and makes their slopes
+# heterogeneous. QR and 2SLS can then both be inconsistent. In that case, at the median and below,
+# the paper's averages are close to IVQR: they gain nothing, and seldom lose much. We also test the
+# paper's claim that their losses are only Monte Carlo error.
+#
+# ```{admonition} In this chapter
+# :class: note
+#
+# You will see how the averages behave when QR and 2SLS are both inconsistent, and learn to tell a
+# small loss from Monte Carlo error. You need the robust RMSE of {doc}`Chapter 9 <09_model1>` and
+# the design of {doc}`Chapter 10 <10_model2>`. On a first reading you can skip the section on the
+# aggressive estimator and the comparison with the paper.
+# ```
 #
 # You can change the parameters below. The text describes the results at their defaults.
 
@@ -63,7 +73,7 @@ from IPython.display import display
 from scipy.stats import norm
 
 from ivqravg import IVQR, style
-from ivqravg.simulation import Model3, agreement, paper_table, simulate, stored, study
+from ivqravg.simulation import Model3, agreement, beside_published, simulate, stored, study
 from ivqravg.sliders import slider
 
 parameters.read(globals())
@@ -75,22 +85,47 @@ if full:
 results = whole.summary() if full else stored("model3")
 
 # %% [markdown]
-# ## What to see
+# ## The design
 #
-# A design now has two dials. Endogeneity, $c_0$, runs from 0 to 0.4, and biases QR. Heterogeneity,
-# `hetero`, runs from 0 to 1, and biases 2SLS. Each panel below holds one dial still and turns the
-# other. As in {doc}`09_model1`, the score is the robust RMSE relative to that of `ivqr`, so below
-# one is a gain.
+# The instruments $Z_j$, the shocks $\varepsilon_j$ and the error $u$ are those of
+# {doc}`Chapter 10 <10_model2>`. Each slope increases with the rank $U = \Phi(u)$:
+#
+# $$
+# \begin{aligned}
+# Y &= 1 + \text{hetero} \cdot U^4 \sum_{j=1}^{6} D_j + u, \\
+# D_j &= \max(D_j^*,\ 0), \\
+# D_j^* &= Z_j + Z_{j+6} + \varepsilon_j + 3.1\sqrt3 .
+# \end{aligned}
+# $$
+#
+# The constant $3.1\sqrt3$ and the censoring at zero keep the regressors non-negative. Otherwise a
+# higher rank could lower $Y$, which would violate the monotonicity assumption of
+# {doc}`Chapter 2 <02_model>`. The true slope at the quantile $\tau$ is
+# $\text{hetero} \cdot \tau^4$.
+#
+# Two parameters govern the design. The endogeneity $c_0$, from 0 to 0.4, makes QR inconsistent. The
+# heterogeneity `hetero`, from 0 to 1, makes 2SLS inconsistent for the quantile effect. Nine values
+# of $c_0$ and eleven of `hetero` give 99 designs, `grid("model3_full")`.
+#
+# The paper runs six **slices** of that grid, each of which fixes one parameter and varies the
+# other. Its labels "no", "some" and "much" stand for $c_0$ = 0, 0.2 and 0.4, and for `hetero` = 0,
+# 0.5 and 1. The slices have 60 points and nine intersections, which leaves 51 distinct designs. At
+# seven quantiles, these make 357 cells.
+#
+# ## Results
+#
+# As in {doc}`Chapter 9 <09_model1>`, we report the robust RMSE (rRMSE) relative to that of `ivqr`,
+# so a value below one is a gain.
 
-# %% mystnb={"figure": {"name": "fig-model3-median", "caption": "The four averages along six slices through the designs. The upper panels fix the endogeneity, and the lower ones the heterogeneity.", "width": "100%"}, "image": {"alt": "Six panels of four lines. At the median, the paper's averages gain where endogeneity or heterogeneity is zero, and are close to one elsewhere. The plug-in average stays below one throughout."}} tags=["hide-input", "stored-run"]
-dials = {"c0": ("endogeneity", [0, 0.2, 0.4]), "hetero": ("heterogeneity", [0, 0.5, 1])}
+# %% mystnb={"figure": {"name": "fig-model3-median", "caption": "Relative robust RMSE of the four averages along the six slices. The upper panels fix the endogeneity, and the lower ones the heterogeneity.", "width": "100%"}, "image": {"alt": "Six panels of four lines. At the median, the paper's averages gain where endogeneity or heterogeneity is zero, and are close to one elsewhere. The plug-in average stays below one throughout."}} tags=["hide-input", "stored-run"]
+slices = {"c0": ("endogeneity", [0, 0.2, 0.4]), "hetero": ("heterogeneity", [0, 0.5, 1])}
 
 
 def draw(tau):
     """The paper's six panels for one quantile."""
     fig, axes = plt.subplots(2, 3, figsize=(7.5, 5), sharex="row", sharey=True)
     for row, (fixed, varied) in zip(axes, [("c0", "hetero"), ("hetero", "c0")], strict=True):
-        (name, levels), (across, ticks) = dials[fixed], dials[varied]
+        (name, levels), (across, ticks) = slices[fixed], slices[varied]
         for ax, level, word in zip(row, levels, ["no", "some", "much"], strict=True):
             part = results[(results["tau"] == tau) & (results[fixed] == level)]
             for method in averages:
@@ -105,60 +140,47 @@ def draw(tau):
 slider(draw, "quantile τ", [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8], start=0.5)
 
 # %% [markdown]
-# In the left column of {numref}`fig-model3-median` one trouble is absent, so one partner is sound,
-# and the averages that use it gain. Elsewhere, at the median, the paper's three averages climb to
-# about one as the second trouble grows. The plug-in average even falls. It also borrows from
-# neighbouring quantiles, and the more the slopes fan out, the quieter is the one just below the
-# target. That is luck of this design ({doc}`08_plugin_averaging`).
+# In the left column of {numref}`fig-model3-median`, either QR (above) or 2SLS (below) is
+# consistent, and the averages that use the consistent estimator gain. In the other panels, at the
+# median, the paper's three averages approach one as the second parameter grows.
 #
-# The table covers all 357 cells: 51 designs at seven quantiles. A few of so many will exceed one by
-# chance. So we count as a *clear loss* only a cell that exceeds it by more than two Monte Carlo
-# standard errors.
+# The relative rRMSE of the plug-in average falls as the heterogeneity grows. That average also uses
+# the estimate at a lower quantile, and in this design more heterogeneity makes that estimate more
+# precise relative to the one at $\tau$. The design therefore favours it, and the gain need not
+# carry over to other data ({ref}`sec-plugin-adjacent`).
+#
+# The table summarises the relative rRMSE over all 357 cells. Among so many, some will exceed one by
+# chance. So the last column counts a **significant loss** only where the ratio exceeds one by more
+# than two Monte Carlo standard errors. For an estimator exactly as accurate as IVQR, about 2% of
+# the cells would still be counted.
 
 # %% tags=["hide-input"]
 own = results[results["method"].isin(averages)]
 own = own.assign(loss=own["relative"] > 1 + 2 * own["relative_se"]).groupby("method")
 pd.DataFrame(
     {
-        "best cell": own["relative"].min(),
+        "minimum": own["relative"].min(),
         "mean": own["relative"].mean(),
-        "worst cell": own["relative"].max(),
-        "clear losses": own["loss"].sum(),
+        "maximum": own["relative"].max(),
+        "significant losses": own["loss"].sum(),
     }
 ).loc[averages].rename_axis(None).round(2)
 
 # %% [markdown]
-# ## The design
+# ## Are the losses Monte Carlo error?
 #
-# The instruments $Z_j$, the shocks $\varepsilon_j$ and the error $u$ are those of {doc}`10_model2`,
-# with endogeneity $c_0$. Every slope now grows with the error's rank $U = \Phi(u)$:
+# The paper also finds ratios a little above one, and attributes them to simulation error. At the
+# median its largest is 1.024. It reports that with more replications the maxima of all three
+# averages fall to 1.000 ± 0.001, but does not say how many it ran. At other quantiles its bootstrap
+# average reaches 1.075, which it attributes only partly to simulation error.
 #
-# $$
-# Y = 1 + \text{hetero} \cdot U^4 \sum_{j=1}^{6} D_j + u,
-# \qquad D_j = \max\big(Z_j + Z_{j+6} + \varepsilon_j + 3.1\sqrt3,\ 0\big).
-# $$
-#
-# The shift keeps the regressors from being negative. Without it a higher rank could lower $Y$, and
-# the model's monotonicity would fail ({doc}`02_model`). The true slope is
-# $\text{hetero} \cdot \tau^4$.
-#
-# Nine levels of $c_0$ and eleven of hetero make 99 designs, `grid("model3_full")`. The paper runs
-# six *slices* through them. "No", "some" and "much" stand for 0, 0.2 and 0.4 of $c_0$, and for 0,
-# 0.5 and 1 of hetero. The slices have 60 points, but cross nine times, which leaves 51 designs.
-#
-# ## Are the losses only noise?
-#
-# The paper also sees ratios a little above one, and puts them down to simulation error. At the
-# median its largest is 1.024. It reports that with more replications the greatest values of all
-# three averages fall to 1.000 ± 0.001, but does not say how many it ran. At other quantiles its
-# bootstrap average reaches 1.075, which it blames only partly on noise.
-#
-# We can test that. We take the three designs in which the bootstrap average did worst at the
-# median, and run each 4,000 times, where the study had 200. The seed is new, since the old one
-# chose these designs ({ref}`ex-model3-worst`). We add $\tau = 0.2$, where the paper's excess is
-# largest. This is `study("model3_losses")`.
+# To test that, we take the three designs in which the bootstrap average had its largest ratios at
+# the median. We run 4,000 replications of each, where the study had 200. The seed is new, because
+# the maximum of many estimates is biased upwards in the samples that selected it
+# ({ref}`ex-model3-worst`). We add $\tau = 0.2$, where the paper's ratios are largest. This is
+# `study("model3_losses")`.
 
-# %% mystnb={"figure": {"name": "fig-model3-losses", "caption": "The paper's three averages in the bootstrap's worst designs. Hollow markers are the first run, with 200 replications, and solid ones the long run. Bars reach two Monte Carlo standard errors each way.", "width": "100%"}, "image": {"alt": "Two panels of points with error bars. At the median, the bootstrap average falls from about 1.06 in the first run to between 1.00 and 1.02 in the long one. At the quantile 0.2 it falls to one, while the QR average stays clearly above one in two designs."}} tags=["hide-input", "stored-run"]
+# %% mystnb={"figure": {"name": "fig-model3-losses", "caption": "Relative robust RMSE of the paper's three averages, in the designs least favourable to the bootstrap average. Hollow markers show the first run, with 200 replications, and solid markers the long run. The bars extend two Monte Carlo standard errors each way.", "width": "100%"}, "image": {"alt": "Two panels of points with error bars. At the median, the bootstrap average falls from about 1.06 in the first run to between 1.00 and 1.02 in the long one. At the quantile 0.2 it falls to one, while the QR average stays clearly above one in two designs."}} tags=["hide-input", "stored-run"]
 long_run = stored("model3_losses")
 first_run = long_run[["c0", "hetero", "tau", "method"]].merge(stored("model3"))
 fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.8), sharey=True)
@@ -177,37 +199,46 @@ axes[0].set_ylabel("relative rRMSE")
 fig.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
 plt.show()
 
+# %% [markdown]
+# The table gives the long run's relative rRMSEs, plus or minus one Monte Carlo standard error. We
+# explain its last column below.
+
 # %% tags=["hide-input"]
-rows = stored("model3_losses").replace({"method": {"see": "first step alone"}})
+rows = stored("model3_losses").replace({"method": {"see": "first-step IVQR"}})
 text = rows["relative"].map("{:.3f}".format) + rows["relative_se"].map(" ± {:.3f}".format)
 table = rows.assign(text=text).pivot(index=["tau", "c0", "hetero"], columns="method", values="text")
-table.loc[[0.5, 0.2], [*averages[:3], "first step alone"]].rename_axis(columns=None)
+table.loc[[0.5, 0.2], [*averages[:3], "first-step IVQR"]].rename_axis(columns=None)
 
 # %% [markdown]
-# The paper is mostly right, but not wholly. Start with the median, which its claim is about.
+# The paper's claim concerns the median, and most of it holds there ({numref}`fig-model3-losses`).
 #
-# - **The two GMM averages do not lose.** In all three designs they are at one or just below it.
-# - **Most of the bootstrap's excess was noise.** It was 5% or more in the first run, and in one
-#   design it has vanished.
-# - **About 2% remains** in the other two. That is nearly four standard errors, so our bootstrap
-#   average does not reach 1.000 ± 0.001, and does not strictly dominate.
+# - The two GMM averages are at one or just below it, in all three designs.
+# - Most of the bootstrap average's excess over one was Monte Carlo error. In the first design none
+#   remains.
+# - In the other two designs a small excess remains, of more than three standard errors. So our
+#   bootstrap average does not reach 1.000 ± 0.001, and does not dominate IVQR.
 #
-# Where does the 2% come from? The bootstrap's IVQR ingredient lacks the second step of GMM
-# ({doc}`07_bootstrap_averaging`). The last column scores that ingredient alone, and it is about 1%
-# worse than the baseline. The rest may be the price of the weight that strays to QR and 2SLS,
-# though in the first design that weight helps. Our searches are not the paper's, and a gap this
-# small may depend on them. It is also too small to matter in practice.
+# Part of the excess may arise because the bootstrap average uses the first-step IVQR estimate, and
+# not two-step GMM ({doc}`Chapter 7 <07_bootstrap_averaging>`). The last column shows that estimator
+# alone, which at the median is slightly less accurate than `ivqr`. The rest may be due to the
+# weight on QR and 2SLS, although in the first design that weight reduces the error. Our optimiser
+# differs from the paper's, and so small a difference may depend on it. It is of no practical
+# importance.
 #
-# At $\tau = 0.2$ the long run finds no loss for the bootstrap. But it confirms one for `avg_qr`.
-
-# %% [markdown]
-# ### A loss that the bandwidth explains
+# At $\tau = 0.2$ the long run finds no loss for the bootstrap average. But it confirms one for
+# `avg_qr`.
 #
-# That loss comes at the lowest quantile, with much heterogeneity and some endogeneity. The paper
-# reports none like it. The residuals there are very skewed, so the Gaussian rule oversmooths the
-# Jacobian ({doc}`04_kato_bandwidth`) and overstates the variance that the QR moments save. The
-# paper does not say which scale its rule uses, and ours may differ. Here is the first run's worst
-# cell again, on the same samples, under the package's default rule, `"local"`:
+# ### The effect of the Jacobian's bandwidth
+#
+# That loss occurs at the lowest quantile, with strong heterogeneity and moderate endogeneity. The
+# paper reports none like it. The residuals there are very skewed, so the Gaussian bandwidth rule
+# oversmooths the Jacobian ({doc}`Chapter 4 <04_kato_bandwidth>`). The weight then overstates the
+# variance reduction from the QR moments. The paper does not say which scale estimate its rule uses,
+# and ours may differ.
+#
+# Here is the relative rRMSE of `avg_qr` in its worst cell, $c_0 = 0.2$ and `hetero` = 1 at
+# $\tau = 0.2$. We use the same samples under the Gaussian rule and under the package's default,
+# `"local"`, which removes most of the loss.
 
 # %% tags=["hide-input", "stored-run"]
 again = study("model3", designs=Model3(0.2, 1.0), taus=0.2, methods=["avg_qr"], jacobian="local")
@@ -217,12 +248,13 @@ for rule, cell in {"gaussian": gaussian, "local": local}.items():
     print(f"{rule:>8}: {cell['relative'].item():.2f} ± {cell['relative_se'].item():.2f}")
 
 # %% [markdown]
-# ## When the aggressive estimator breaks down
+# ## The aggressive estimator under strong endogeneity
 #
-# The paper reports that `agg_qr` performs very poorly once $c_0$ reaches 0.35, and blames the
-# computation. Ours breaks down too, with a different search, and most sharply away from the median.
+# The paper reports that `agg_qr` performs very poorly when $c_0 \ge 0.35$, and attributes that to
+# computation. Ours does too, with a different optimiser, and most of all away from the median
+# ({numref}`fig-model3-breakdown`).
 
-# %% mystnb={"figure": {"name": "fig-model3-breakdown", "caption": "Under strong endogeneity the aggressive estimator leaves QR behind, and becomes many times worse. Its average does not notice. These designs have no heterogeneity, and the scale is logarithmic."}, "image": {"alt": "Two panels against endogeneity. QR rises steadily to about five. The aggressive estimator follows it and then shoots up, to about 45 at the quantile 0.2 and 15 at the median. The average stays flat at one."}} tags=["hide-input", "stored-run"]
+# %% mystnb={"figure": {"name": "fig-model3-breakdown", "caption": "Relative robust RMSE with constant slopes, on a log scale. Under strong endogeneity the aggressive estimator has many times the error of QR, while the average stays near one."}, "image": {"alt": "Two panels against endogeneity. QR rises steadily to about five. The aggressive estimator follows it and then shoots up, to about 45 at the quantile 0.2 and 15 at the median. The average stays flat at one."}} tags=["hide-input", "stored-run"]
 fig, axes = plt.subplots(1, 2, figsize=(7.5, 3.3), sharey=True)
 for ax, tau in zip(axes, [0.2, 0.5], strict=True):
     part = results[(results["tau"] == tau) & (results["hetero"] == 0)]
@@ -244,20 +276,23 @@ print(f"With c0 of 0.35 or more, the mean weight on agg_qr is at most {largest:.
 print(f"and the relative rRMSE of avg_qr lies between {ratios.min():.2f} and {ratios.max():.2f}.")
 
 # %% [markdown]
-# A better search would not help, since the fault is in the criterion ({ref}`ex-model3-criterion`).
-# At $c_0 = 0.4$ the regressors and instruments together explain 96% of the variance of $u$. So they
-# predict very well who falls below any line near the truth, and the moments, which say that they
-# cannot, are badly false there. GMM does better with absurdly steep slopes, which swamp $u$.
+# A better optimiser would not help, because the GMM criterion is lower far from the true
+# coefficients than near them ({ref}`ex-model3-criterion`). At $c_0 = 0.4$, the regressors and
+# instruments together explain $6c_0^2 = 96\%$ of the variance of $u$. Near the true coefficients
+# they therefore predict the sign of the residual very well, and the additional moments are severely
+# misspecified. With much larger slopes, $u$ is a small part of the residual, and the moments are
+# closer to zero.
 #
-# The average is safe for the same reason that the estimator is useless. The gap to IVQR is huge, so
-# the weight is nearly zero. Never report `agg_qr` on its own.
+# The average is unaffected. The difference between `agg_qr` and IVQR is so large that the weight is
+# nearly zero. But do not report `agg_qr` as an estimate in its own right.
 #
-# ## The magic quantile, again
+# ## The magic quantile
 #
-# 2SLS estimates the mean slope, $\text{hetero} \cdot E[U^4]$, which is the slope at
-# $\tau = 0.2^{1/4} = 0.67$. Near there it is almost unbiased in every design.
+# 2SLS estimates the mean slope, $\text{hetero} \cdot E[U^4]$. That equals the slope at
+# $\tau = 0.2^{1/4} = 0.67$, the magic quantile of {doc}`Chapter 6 <06_averaging_2sls>`. Near it,
+# the asymptotic bias of 2SLS is small in every design ({numref}`fig-model3-magic`).
 
-# %% mystnb={"figure": {"name": "fig-model3-magic", "caption": "The mean relative rRMSE over the designs with heterogeneous slopes, on a log scale. Near the magic quantile, the dotted line, every average that draws on 2SLS gains."}, "image": {"alt": "2SLS falls from several times the error of IVQR at low quantiles to about half of it at 0.7. The averages that use it fall from one to about 0.6. The QR average stays near one."}} tags=["hide-input", "stored-run"]
+# %% mystnb={"figure": {"name": "fig-model3-magic", "caption": "The mean relative rRMSE over the designs with heterogeneous slopes, on a log scale. The dotted line marks the magic quantile. Near it, every average that uses 2SLS gains."}, "image": {"alt": "2SLS falls from several times the error of IVQR at low quantiles to about half of it at 0.7. The averages that use it fall from one to about 0.6. The QR average stays near one."}} tags=["hide-input", "stored-run"]
 by_tau = results[results["hetero"] > 0].pivot_table(
     index="tau", columns="method", values="relative"
 )
@@ -274,16 +309,19 @@ plt.show()
 
 # %% tags=["hide-input"]
 worst = results[results["method"] == "2sls"].groupby("tau")["relative"].max()
-print(f"The quantiles at which 2SLS beats IVQR in every design: {worst.index[worst < 1].tolist()}")
+print(
+    f"Quantiles at which 2SLS has a lower rRMSE in every design: {worst.index[worst < 1].tolist()}"
+)
 
 # %% [markdown]
-# The paper finds the same three quantiles. In model 1, 2SLS survived heterogeneity only at 0.7.
-# Here IVQR is so noisy at high quantiles that even a biased 2SLS does better.
+# The paper finds the same quantiles. In model 1, with a heterogeneous effect, 2SLS was more
+# accurate than IVQR only at 0.7. Here the variance of IVQR at the upper quantiles is so large that
+# it outweighs the squared bias of 2SLS over a wider range.
 #
-# ## Run it yourself
+# ## Running the study
 #
-# `study("model3")` holds the paper's settings. We cut it down to a few seconds' work, and at the
-# defaults take the four corners of the grid.
+# `study("model3")` holds the paper's settings. We run a small version, which takes a few seconds.
+# The default designs are the four corners of the grid, and the table gives relative rRMSEs.
 
 # %%
 chosen = [Model3(c0, hetero, error, n) for c0, hetero in product(c0s, heteros)]
@@ -294,9 +332,9 @@ table = live.pivot(index=["tau", "c0", "hetero"], columns="method", values="rela
 table[["qr", "2sls", "see", *averages]].rename_axis(columns=None).round(2)
 
 # %% [markdown]
-# With so few replications, a difference of 0.1 or 0.2 can be noise. This chapter's figures come
-# from the full run, which we have stored. This command runs it again, and puts your results in
-# place of ours:
+# With so few replications, a difference of 0.1 or 0.2 can be Monte Carlo error. The chapter's
+# figures come from the full study, which is stored in the package. This command runs it again, and
+# uses your results in place of the stored ones:
 #
 # ```bash
 # papermill 11_model3.ipynb out.ipynb -p full True -p n_jobs -1 -p path runs/model3
@@ -310,83 +348,95 @@ print(
 )
 
 # %% [markdown]
-# ## Beside the paper
+# ## Comparison with the paper
 #
-# Our `avg_qr` agrees closely with the published one, apart from the loss at $\tau = 0.2$. The two
-# averages that use 2SLS gain more in our run than in the paper's, mostly at the upper quantiles.
-# For `avg_2sls` that fits what we saw in {doc}`10_model2`: our search takes the aggressive
-# estimator all the way to the precision of 2SLS.
+# For this model the paper tabulates only two bounds for each slice: the minimum and the maximum
+# relative rRMSE. It does not name the error distribution, and we take it to be normal. No parameter
+# of this design was calibrated to the published results.
 #
-# For this model the paper tabulates only the least and the greatest relative rRMSE along each
-# slice. It does not name the error law, and we take it to be the normal one. The first folded table
-# takes all 84 bounds of each method together. Its `gap` is the median of
-# $|\log(\text{ours}/\text{published})|$, and the other two columns are means. The others give each
-# bound, with the published one in brackets.
+# The table compares all 84 bounds of each average. Its first two columns are means, and the
+# discrepancy is the median of $|\log(\text{ours}/\text{paper})|$.
 
-# %% mystnb={"code_prompt_show": "Show the agreement", "code_prompt_hide": "Hide the agreement"} tags=["hide-cell"]
-agreement("model3", results).round(3)
-
-# %% mystnb={"code_prompt_show": "Show the tables", "code_prompt_hide": "Hide the tables"} tags=["hide-cell", "stored-run"]
-for tau in (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8):
-    bounds = paper_table("model3", tau, results).unstack("bound")
-    display(bounds.rename_axis(columns=[f"τ = {tau}", None]))
+# %% tags=["hide-input"]
+agreement("model3", results).set_axis(["ours", "paper", "discrepancy"], axis=1).round(3)
 
 # %% [markdown]
-# Last come the slices at the other quantiles, as in the paper's appendix.
+# Our `avg_qr` agrees closely with the published one, apart from the loss at $\tau = 0.2$. The two
+# averages that use 2SLS gain more in our run than in the paper's, mostly at the upper quantiles.
+# For `avg_2sls` this matches {doc}`Chapter 10 <10_model2>`, where our aggressive estimator was
+# nearly as precise as 2SLS, and the published one was not.
+#
+# The folded tables give each published bound beside ours.
 
-# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.2", "code_prompt_hide": "Hide the slices at τ = 0.2", "figure": {"name": "fig-model3-tau2", "caption": "The six slices at τ = 0.2."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.2. Nearly all points lie close to one or below it."}} tags=["hide-cell", "stored-run"]
+# %% mystnb={"code_prompt_show": "Show the tables", "code_prompt_hide": "Hide the tables"} tags=["hide-cell", "stored-run"]
+cells = beside_published("model3", results).dropna().rename(columns={"published": "paper"})
+cells["slice"] = cells["fixed"] + cells["level"].map(" = {:g}".format)
+for tau, part in cells.groupby("tau"):
+    table = part.pivot(index=["slice", "bound"], columns="method", values=["ours", "paper"])
+    table = table.swaplevel(axis=1)[averages[:3]].rename({"lower": "minimum", "upper": "maximum"})
+    display(table.rename_axis(columns=[f"τ = {tau}", None]).round(2))
+
+# %% [markdown]
+# The folded figures repeat {numref}`fig-model3-median` at the other quantiles, as the paper's
+# appendix does.
+
+# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.2", "code_prompt_hide": "Hide the slices at τ = 0.2", "figure": {"name": "fig-model3-tau2", "caption": "Relative robust RMSE along the six slices at τ = 0.2."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.2. Nearly all points lie close to one or below it."}} tags=["hide-cell", "stored-run"]
 draw(0.2)
 plt.show()
 
-# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.3", "code_prompt_hide": "Hide the slices at τ = 0.3", "figure": {"name": "fig-model3-tau3", "caption": "The six slices at τ = 0.3."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.3. Nearly all points lie close to one or below it."}} tags=["hide-cell", "stored-run"]
+# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.3", "code_prompt_hide": "Hide the slices at τ = 0.3", "figure": {"name": "fig-model3-tau3", "caption": "Relative robust RMSE along the six slices at τ = 0.3."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.3. Nearly all points lie close to one or below it."}} tags=["hide-cell", "stored-run"]
 draw(0.3)
 plt.show()
 
-# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.4", "code_prompt_hide": "Hide the slices at τ = 0.4", "figure": {"name": "fig-model3-tau4", "caption": "The six slices at τ = 0.4."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.4. Nearly all points lie close to one or below it."}} tags=["hide-cell", "stored-run"]
+# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.4", "code_prompt_hide": "Hide the slices at τ = 0.4", "figure": {"name": "fig-model3-tau4", "caption": "Relative robust RMSE along the six slices at τ = 0.4."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.4. Nearly all points lie close to one or below it."}} tags=["hide-cell", "stored-run"]
 draw(0.4)
 plt.show()
 
-# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.6", "code_prompt_hide": "Hide the slices at τ = 0.6", "figure": {"name": "fig-model3-tau6", "caption": "The six slices at τ = 0.6."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.6. All the averages but the QR one lie well below one."}} tags=["hide-cell", "stored-run"]
+# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.6", "code_prompt_hide": "Hide the slices at τ = 0.6", "figure": {"name": "fig-model3-tau6", "caption": "Relative robust RMSE along the six slices at τ = 0.6."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.6. All the averages but the QR one lie well below one."}} tags=["hide-cell", "stored-run"]
 draw(0.6)
 plt.show()
 
-# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.7", "code_prompt_hide": "Hide the slices at τ = 0.7", "figure": {"name": "fig-model3-tau7", "caption": "The six slices at τ = 0.7."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.7. All the averages but the QR one lie well below one."}} tags=["hide-cell", "stored-run"]
+# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.7", "code_prompt_hide": "Hide the slices at τ = 0.7", "figure": {"name": "fig-model3-tau7", "caption": "Relative robust RMSE along the six slices at τ = 0.7."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.7. All the averages but the QR one lie well below one."}} tags=["hide-cell", "stored-run"]
 draw(0.7)
 plt.show()
 
-# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.8", "code_prompt_hide": "Hide the slices at τ = 0.8", "figure": {"name": "fig-model3-tau8", "caption": "The six slices at τ = 0.8."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.8. All the averages but the QR one lie well below one."}} tags=["hide-cell", "stored-run"]
+# %% mystnb={"code_prompt_show": "Show the slices at τ = 0.8", "code_prompt_hide": "Hide the slices at τ = 0.8", "figure": {"name": "fig-model3-tau8", "caption": "Relative robust RMSE along the six slices at τ = 0.8."}, "image": {"alt": "Six panels of the four averages' relative robust RMSE at the quantile 0.8. All the averages but the QR one lie well below one."}} tags=["hide-cell", "stored-run"]
 draw(0.8)
 plt.show()
 
 # %% [markdown]
 # ## What to remember
 #
-# - When QR and 2SLS are both wrong, the paper's averages fall back on IVQR. At the median and below
-#   they gain nothing there. The bootstrap average can lose about 2%, and under the paper's Jacobian
-#   rule `avg_qr` loses over 8% at $\tau = 0.2$. Higher up, 2SLS is nearly right, and helps.
-# - The worst of many cells is partly bad luck. Run it again, for longer and with a new seed.
-# - A GMM weight is only as good as its Jacobian, so the bandwidth rule matters.
-# - Under strong endogeneity `agg_qr` is far worse than QR itself, but its average ignores it.
-# - Smoothing and neighbouring quantiles need neither QR nor 2SLS to be right, so the plug-in
-#   average still gains.
+# - When QR and 2SLS are both inconsistent, the paper's averages are close to IVQR at the median and
+#   below. At higher quantiles the bias of 2SLS is small, and the averages that use it gain.
+# - Some losses are real: a very small one for the bootstrap average at the median, and a larger one
+#   for `avg_qr` at $\tau = 0.2$ under the Gaussian bandwidth rule. The GMM weight depends on the
+#   estimated Jacobian, so that rule matters.
+# - The maximum over many cells is biased upwards. Estimate it again, with more replications and a
+#   new seed.
+# - Under strong endogeneity `agg_qr` is far less accurate than QR, but receives almost no weight.
+# - The plug-in average gains even when QR and 2SLS are both inconsistent, through smoothing and the
+#   adjacent quantiles. This design is unusually favourable to it.
 #
 # ## Exercises
 #
-# ```{exercise} Explore: where the weight goes
+# ```{exercise} Explore: the bootstrap weights
 # :label: ex-model3-weights
 #
-# `stored("model3", "weights")` holds the mean weights of the full run. At $\tau = 0.3$, predict the
-# bootstrap average's heaviest component in each corner of the grid: $c_0$ at 0 or 0.4, and hetero
-# at 0 or 1. Then look.
+# **Predict** which of IVQR, 2SLS and QR receives the most weight in the bootstrap average at
+# $\tau = 0.3$, in each corner of the grid: $c_0$ equal to 0 or 0.4, and `hetero` equal to 0 or 1.
+#
+# Then find the mean weights in `stored("model3", "weights")`, and explain them.
 # ```
 #
 # ```{solution-start} ex-model3-weights
 # :class: dropdown
 # ```
 #
-# With neither endogeneity nor heterogeneity, 2SLS and QR are both unbiased, and share most of the
-# weight. Heterogeneity alone rules out 2SLS, and leaves QR in the lead. Endogeneity alone does the
-# reverse. With both, only IVQR is left.
+# With neither endogeneity nor heterogeneity, 2SLS and QR are both consistent, and share most of the
+# weight. With heterogeneity alone 2SLS is inconsistent, and QR has the largest weight. With
+# endogeneity alone the reverse holds. With both, only IVQR is consistent, and it has nearly all the
+# weight.
 
 # %%
 weights = stored("model3", "weights").query(
@@ -398,14 +448,16 @@ weights.pivot(index=["c0", "hetero"], columns="component", values="weight").roun
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Explore: the worst of many
+# ```{exercise} Explore: the maximum of many ratios
 # :label: ex-model3-worst
 #
-# Suppose that the bootstrap average were exactly as good as IVQR in 100 cells, and that each cell's
-# ratio had an independent normal error with the standard deviation 0.025, which is typical of 200
-# replications. Simulate such a study 2,000 times. How large is its worst cell, typically? How many
-# clear losses does it show? If you rerun that worst cell with 20 times the replications and a new
-# seed, what do you expect to find?
+# **Predict** the largest relative rRMSE in a study of 100 cells, if an estimator is exactly as
+# accurate as IVQR in all of them. Let each ratio have an independent normal Monte Carlo error with
+# the standard deviation 0.025, which is typical of 200 replications.
+#
+# Then simulate 2,000 such studies. Find the median of their maxima, and the mean number of
+# significant losses. What would you expect if you ran the worst cell again, with 20 times the
+# replications and a new seed?
 # ```
 #
 # ```{solution-start} ex-model3-worst
@@ -414,56 +466,115 @@ weights.pivot(index=["c0", "hetero"], columns="component", values="weight").roun
 
 # %%
 studies = np.random.default_rng(seed).normal(1, 0.025, size=(2000, 100))
-print(f"worst cell: {np.median(studies.max(axis=1)):.2f}")
-print(f"clear losses: {(studies > 1.05).sum(axis=1).mean():.1f}")
+print(f"median of the maxima: {np.median(studies.max(axis=1)):.2f}")
+print(f"mean number of significant losses: {(studies > 1.05).sum(axis=1).mean():.1f}")
 
 # %% [markdown]
-# Noise alone gives a worst cell of about 1.06, and two or three clear losses. The rerun has an
-# error of its own, $0.025/\sqrt{20} = 0.006$, and none of the bad luck for which the cell was
-# chosen. So it should give 1.00, within about 0.01. That is why a worst cell proves little, and why
-# our long run has a new seed. With the old one, its first 200 replications would bring the bad luck
-# along.
+# Monte Carlo error alone gives a maximum of about 1.06, and two or three significant losses. This
+# is selection bias: the cell was chosen for its large error. A new run is independent of that
+# selection, and has the standard error $0.025/\sqrt{20} = 0.006$. So it should give 1.00, to within
+# about 0.01. With the original seed, the first 200 replications would repeat the selected ones, and
+# some of the bias would remain.
 #
 # ```{solution-end}
 # ```
 #
-# ```{exercise} Implement: is the search to blame?
+# ```{exercise} Implement: the criterion under misspecification
 # :label: ex-model3-criterion
 #
-# Draw `data = Model3(c0=0.4).draw(np.random.default_rng(seed))`, whose true slopes are zero. Fit
-# `ivqr`, `qr` and `agg_qr` to `IVQR(**data)` at $\tau = 0.2$. Let $X$ hold a constant and
-# `data["endog"]`, and let $A$ hold those and `data["instruments"]`. The aggressive moments are the
-# mean $m(\beta)$ of the rows $A_i\,(1\{Y_i \le X_i'\beta\} - \tau)$, where $Y$ is
-# `data["dependent"]`. Let $\Omega$ be the rows' covariance at the IVQR estimate. Compute
-# $m'\Omega^{-1}m$ at all three estimates. Did the search for `agg_qr` miss a better point at one of
-# the sensible ones?
-# ```
+# Let $X_i$ hold a constant and the regressors, and let $\tilde Z_i$ hold those and the excluded
+# instruments. The aggressive estimator's moments $m(\beta)$ are the sample mean of
+# $\tilde Z_i\,(1\{Y_i \le X_i'\beta\} - \tau)$. Let $\Omega$ be the sample covariance of those
+# terms at a preliminary estimate. Write `gmm_criterion`, which returns
+# $m(\beta)'\Omega^{-1}m(\beta)$.
 #
+# Then draw `data = Model3(c0=0.4).draw(np.random.default_rng(seed))`, in which the true slopes are
+# zero. It is a dict with the keys `dependent`, `endog` and `instruments`, among others. Fit `ivqr`,
+# `qr` and `agg_qr` to `IVQR(**data)` at $\tau = 0.2$. Evaluate the criterion at all three
+# estimates, with `ivqr` as the preliminary one. Did the optimiser for `agg_qr` miss a lower value
+# at either of the other two?
+# ```
+
+
+# %% tags=["starter"]
+def gmm_criterion(beta, preliminary, y, X, Z, tau):
+    """Return m' inv(Omega) m, with m at `beta` and Omega at `preliminary`.
+
+    The arrays X and Z hold all the regressors and all the instruments, each with its constant.
+    """
+    raise NotImplementedError
+
+
+# %% tags=["check"]
+from ivqravg.notebook import Check, expect
+
+
+@Check
+def check_gmm_criterion():
+    ones = np.ones(500)
+    d, z, u = np.random.default_rng(1).standard_normal((3, 500))
+    X, Z = np.column_stack([ones, d]), np.column_stack([ones, d, z])
+    arguments = np.array([1.0, 2.0]), np.array([0.0, 1.0]), d + u, X
+    found = gmm_criterion(*arguments, Z, 0.5)
+    hint = "The units of an instrument should not matter. Is the weighting matrix the inverse?"
+    expect(gmm_criterion(*arguments, Z * [1, 1, 100], 0.5), found, hint)
+    hint = "The value is wrong. Evaluate Omega at the preliminary estimate, and m at beta."
+    expect(found, 0.442, hint, rtol=0.02)
+
+
+# %% tags=["wrong"]
+def gmm_criterion(beta, preliminary, y, X, Z, tau):
+    terms = Z * ((y <= X @ beta) - tau)[:, None]
+    m = terms.mean(axis=0)
+    return m @ np.linalg.solve(np.cov(terms.T), m)
+
+
+check_gmm_criterion()
+
+# %% [markdown]
 # ```{solution-start} ex-model3-criterion
 # :class: dropdown
 # ```
+
+
+# %%
+def gmm_criterion(beta, preliminary, y, X, Z, tau):
+    def terms(coefficients):
+        return Z * ((y <= X @ coefficients) - tau)[:, None]
+
+    m = terms(beta).mean(axis=0)
+    return m @ np.linalg.solve(np.cov(terms(preliminary).T), m)
+
+
+check_gmm_criterion()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_gmm_criterion():
+    d, z, y = np.random.default_rng(2).standard_normal((3, 800))
+    X, Z = np.column_stack([np.ones(800), d]), np.column_stack([np.ones(800), d, z])
+    beta, preliminary = np.array([0.3, 0.5]), np.array([-0.8, 0.0])
+    m = Z.T @ ((y <= X @ beta) - 0.2) / 800
+    Omega = np.cov(Z.T * ((y <= X @ preliminary) - 0.2))
+    found = gmm_criterion(beta, preliminary, y, X, Z, 0.2)
+    expect(found, m @ np.linalg.solve(Omega, m), "It fails away from the median.", rtol=0.02)
+
 
 # %%
 data = Model3(c0=0.4).draw(np.random.default_rng(seed))
 fits = IVQR(**data).compare(0.2, ["ivqr", "qr", "agg_qr"])
 X = np.column_stack([np.ones(1000), data["endog"]])
-A = np.column_stack([X, data["instruments"]])
+Z = np.column_stack([X, data["instruments"]])
 
-
-def moment_rows(beta):
-    return A * ((data["dependent"] <= X @ beta) - 0.2)[:, None]
-
-
-Omega = np.cov(moment_rows(fits["ivqr"].to_numpy()).T)
 for method, beta in fits.items():
-    m = moment_rows(beta.to_numpy()).mean(axis=0)
-    criterion = m @ np.linalg.solve(Omega, m)
-    print(f"{method:>6}: mean slope {beta.iloc[1:].mean():z.1f}, criterion {criterion:.1f}")
+    value = gmm_criterion(beta.to_numpy(), fits["ivqr"].to_numpy(), data["dependent"], X, Z, 0.2)
+    print(f"{method:>6}: mean slope {beta.iloc[1:].mean():z.1f}, criterion {value:.1f}")
 
 # %% [markdown]
-# No. The criterion is several times lower at the absurd estimate than at either sensible one, so
-# the search did its job. When the moments are far from true, their best fit need not be anywhere
-# near the truth.
+# No. The criterion is several times lower at `agg_qr` than at the two estimates that are near the
+# true slopes. Under misspecification GMM converges to the **pseudo-true value**, which minimises
+# the population criterion. That value need not be near the true coefficients.
 #
 # ```{solution-end}
 # ```
@@ -471,27 +582,79 @@ for method, beta in fits.items():
 # ```{exercise} Implement: a design of your own
 # :label: ex-model3-own
 #
-# `simulate` takes any dataclass with two methods. `draw(self, rng)` returns one sample, as a dict
-# with the keys `dependent`, `exog` (here `None`), `endog` and `instruments`. `truth(self, tau)`
-# returns an array of the true intercept and slope. Write one with a field `k`, for 1,000 rows of
+# `simulate` accepts any dataclass with the two methods below. Complete them, for 1,000 observations
+# from
 #
 # $$
-# Y = u + \Phi(u)^k D, \qquad D = 5Z + e^{u/2},
+# \begin{aligned}
+# Y &= u + \Phi(u)^k D, \\
+# D &= 5Z + e^{u/2},
+# \end{aligned}
 # $$
 #
-# where $Z$ is uniform between 0 and 1, and $u$ is standard normal with the distribution function
-# $\Phi$. Predict the magic quantile for $k = 1$ and $k = 8$. Check with the median of `estimate`
-# minus `truth` for the 2SLS slope at those two quantiles, from the `estimates()` of
-# `simulate(designs, taus, ["2sls"], 40, seed=seed, n_jobs=1)`. The slope's term is `endog`.
+# where $Z$ is uniform on $(0, 1)$, and $u$ is standard normal and independent of $Z$.
+#
+# Derive the magic quantile for $k = 1$ and $k = 8$. To check it, run
+# `simulate(designs, taus, ["2sls"], 40, seed=seed, n_jobs=1)` for both designs at both quantiles.
+# From the run's `estimates()`, find the median error of the 2SLS slope, whose term is `endog`.
 # ```
-#
+
+
+# %% tags=["starter"]
+@dataclass(frozen=True)
+class Power:
+    k: int
+
+    def draw(self, rng):
+        """Return a dict with the keys dependent, exog (here None), endog and instruments."""
+        raise NotImplementedError
+
+    def truth(self, tau):
+        """Return an array of the true intercept and slope at the quantile tau."""
+        raise NotImplementedError
+
+
+# %% tags=["check"]
+@Check
+def check_power():
+    design, rng = Power(3), np.random.default_rng(1)
+    samples = [design.draw(rng) for _ in range(20)]
+    keys = ["dependent", "endog", "instruments", "exog"]
+    assert set(samples[0]) == set(keys), f"draw should return a dict with the keys {keys}."
+    y, d, z = (np.concatenate([np.ravel(each[key]) for each in samples]) for key in keys[:3])
+    assert len(y) == 20_000, "A sample should have 1,000 observations."
+    expect([z.mean(), d.mean()], [0.5, 3.63], "The mean of Z or of D is wrong.", rtol=0.02)
+    assert np.shape(design.truth(0.5)) == (2,), "truth should return two numbers."
+    for tau in (0.25, 0.75):
+        intercept, slope = design.truth(tau)
+        below = y <= intercept + slope * d
+        hint = "The IVQR moment conditions should hold at the coefficients that truth returns."
+        expect([below[z < 0.5].mean(), below[z >= 0.5].mean()], [tau, tau], hint, atol=0.025)
+
+
+# %% tags=["wrong"]
+@dataclass(frozen=True)
+class Power:
+    k: int
+
+    def draw(self, rng):
+        z, u = rng.uniform(size=1000), rng.normal(size=1000)
+        d = 5 * z + np.exp(0.5 * u)
+        y = u + d * norm.cdf(u) ** self.k
+        return {"dependent": y, "exog": None, "endog": d, "instruments": z}
+
+    def truth(self, tau):
+        return np.array([0, tau**self.k])
+
+
+check_power()
+
+# %% [markdown]
 # ```{solution-start} ex-model3-own
 # :class: dropdown
 # ```
 #
-# The mean slope is $1/(k+1)$, so the magic quantile is $(k+1)^{-1/k}$: the median for $k = 1$, and
-# 0.76 for $k = 8$. In each row below, the error of 2SLS is near zero at its own magic quantile
-# only.
+# $Y$ increases with $u$, so the coefficients at $\tau$ are those at $u = \Phi^{-1}(\tau)$.
 
 
 # %%
@@ -509,14 +672,27 @@ class Power:
         return np.array([norm.ppf(tau), tau**self.k])
 
 
+check_power()
+
+
+# %% tags=["hidden-tests"]
+@Check
+def hidden_power():
+    expect(Power(8).truth(0.9), [norm.ppf(0.9), 0.9**8], "truth fails for another k.", rtol=1e-3)
+    sample = Power(8).draw(np.random.default_rng(2))
+    y, d, z = (np.ravel(sample[key]) for key in ("dependent", "endog", "instruments"))
+    u = 2 * np.log(np.maximum(d - 5 * z, 1e-12))
+    expect(y, u + norm.cdf(u) ** 8 * d, "Y and D should depend on the same u.", atol=1e-6)
+
+
+# %% [markdown]
+# 2SLS converges to the mean slope, $1/(k+1)$. So the magic quantile is $(k+1)^{-1/k}$, which is the
+# median for $k = 1$, and 0.76 for $k = 8$. The table gives the median error of 2SLS. In each design
+# it is near zero only at that design's magic quantile.
+
+# %%
 mine = simulate(
-    [Power(1), Power(8)],
-    [0.5, 0.76],
-    ["2sls"],
-    40,
-    seed=seed,
-    n_jobs=1,
-    progress=False,
+    [Power(1), Power(8)], [0.5, 0.76], ["2sls"], 40, seed=seed, n_jobs=1, progress=False
 )
 slopes = mine.estimates().query("method == '2sls' and term == 'endog'")
 slopes = slopes.assign(error=slopes["estimate"] - slopes["truth"])
