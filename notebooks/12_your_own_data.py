@@ -332,7 +332,8 @@ with warnings_as_text():
 in_table = {fit.method for fit in reported}
 if any(fit.warnings for fit in reported):
     say("These fits gave warnings. Read them in the next section before you use the table.")
-main_table
+small = f'<div style="font-size: 80%">{main_table.to_html()}</div>'  # so that five columns fit
+display({"text/html": small, "text/plain": str(main_table)}, raw=True)
 
 # %% [markdown]
 # Read each column from the top.

@@ -511,7 +511,7 @@ summarise_coverage(coverage, "dgp")
 # ### Real populations and stress designs
 #
 # Those designs are favourable: the instruments are strong, and the densities are smooth. Two more
-# studies leave them.
+# studies are more demanding.
 #
 # - **Real populations.** Each of five data sets is treated as a population, and samples are drawn
 #   from it with replacement. The true value is the `ivqr` estimate in the whole data set.
