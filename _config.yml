@@ -31,6 +31,7 @@ sphinx:
       - sphinx_book_theme
       - sphinx.ext.autodoc
       - sphinx.ext.napoleon
+      - sphinx.ext.viewcode
       - sphinx-mathjax-offline
       - sphinx_exercise
       - sphinx_proof

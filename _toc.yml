@@ -27,27 +27,29 @@ parts:
     chapters:
       - file: notebooks/12_your_own_data.ipynb
       - file: notebooks/13_benchmarks.ipynb
-  - caption: Inference and panels
+  - caption: Further topics
     numbered: 2
     chapters:
       - file: notebooks/14_across_quantiles.ipynb
       - file: notebooks/15_sensitivity.ipynb
       - file: notebooks/16_panels.ipynb
+      - file: notebooks/17_score_intervals.ipynb
       - file: notebooks/18_which_effect.ipynb
   - caption: User guide
     chapters:
       - file: book/downloads
       - file: book/choosing
+      - file: book/reporting
       - file: book/guide
       - file: book/formulas
       - file: book/files
       - file: book/inference
       - file: book/panels
-      - file: book/reporting
       - file: book/stata_r
       - file: book/scale
   - caption: Reference
     chapters:
+      - file: book/glossary
       - file: book/notation
       - file: book/departures
       - file: book/api
