@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from itertools import islice
-from typing import Any, Final, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,32 +16,23 @@ SMOOTHER_NAMES = ("polynomial", "ramp")
 JACOBIAN_RULES = ("local", "gaussian", "nonparametric", "silverman")
 BANDWIDTH_RULES = ("smallest", "plugin", "unchecked")
 
-# The default of each option that more than one function takes.
-SMOOTHER: Final = "polynomial"
-JACOBIAN: Final = "local"
-LOSS: Final = "endogenous"
-N_BOOTSTRAP: Final = 200
-SEED: Final = 0
-COV_TYPE: Final = "robust"
-PROGRESS: Final = True
-LEVEL: Final = 0.95
-
+LEVEL = 0.95
 MAX_QUANTILES = 2_000
 MAX_COUNTS = {"n_bootstrap": 100_000, "n_reps": 1_000_000}
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options of ``IVQR.fit``, checked."""
+    """The options of ``IVQR.fit``, checked. Every function takes its defaults from here."""
 
     bandwidth: float | str | None = None
-    smoother: str = SMOOTHER
-    jacobian: str = JACOBIAN
-    loss: Any = LOSS
-    n_bootstrap: int = N_BOOTSTRAP
-    seed: int = SEED
-    cov_type: str = COV_TYPE
-    progress: bool = PROGRESS
+    smoother: str = "polynomial"
+    jacobian: str = "local"
+    loss: Any = "endogenous"
+    n_bootstrap: int = 200
+    seed: int = 0
+    cov_type: str = "robust"
+    progress: bool = True
     lags: int | None = None
 
     @classmethod
@@ -68,9 +59,8 @@ class Options:
         h = self.bandwidth
         named = h is None or (isinstance(h, str) and h in BANDWIDTH_RULES)
         if not named and not is_positive(h):
-            raise ValueError(
-                f"bandwidth must be a positive number or one of {list(BANDWIDTH_RULES)}, not {h!r}."
-            )
+            rules = list(BANDWIDTH_RULES)
+            raise ValueError(f"bandwidth must be a positive number or one of {rules}, not {h!r}.")
 
 
 def as_list(values: Any) -> list[Any]:
@@ -78,9 +68,12 @@ def as_list(values: Any) -> list[Any]:
     return list(values) if np.iterable(values) and not isinstance(values, str) else [values]
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
 def is_positive(value: Any) -> bool:
-    real = isinstance(value, int | float | np.integer | np.floating) and value is not True
-    return bool(real and 0 < value < np.inf)
+    return is_number(value) and bool(0 < value < np.inf)
 
 
 def check_positive(name: str, value: Any) -> None:
@@ -114,8 +107,8 @@ def check_tau(tau: float) -> float:
     return float(str(tau))  # so that a float32 of 0.3 is 0.3
 
 
-def check_taus(taus: Any) -> tuple[float, ...]:
-    """Distinct quantiles in increasing order, with 0.1 * 3 read as 0.3."""
+def listed_taus(taus: Any) -> list[Any]:
+    """One quantile or several, as a list of a sensible length."""
     several = np.iterable(taus) and not isinstance(taus, str)
     values = list(islice(taus, MAX_QUANTILES + 1)) if several else [taus]  # it may never end
     if len(values) > MAX_QUANTILES:
@@ -123,7 +116,12 @@ def check_taus(taus: Any) -> tuple[float, ...]:
         raise ValueError(f"taus has {count} quantiles. Use a grid of at most {MAX_QUANTILES:,}.")
     if not values:
         raise ValueError("taus is empty; give quantiles such as [0.25, 0.5, 0.75].")
-    rounded = {float(f"{check_tau(tau):.12g}") for tau in values}
+    return values
+
+
+def check_taus(taus: Any) -> tuple[float, ...]:
+    """Distinct quantiles in increasing order, with 0.1 * 3 read as 0.3."""
+    rounded = {float(f"{check_tau(tau):.12g}") for tau in listed_taus(taus)}
     return tuple(check_tau(tau) for tau in sorted(rounded))  # rounding may have reached 1
 
 

@@ -157,21 +157,15 @@ def bootstrap_average(problem: Problem) -> Average:
     upsilon, ivqr = loss_matrix(problem), estimators.first_step(problem)
 
     def refit_all(resamples: bootstrap.Resamples) -> Array:
-        three = (
-            bootstrap.refit_root(problem, ivqr, resamples),
-            bootstrap.refit_two_sls(problem, resamples, intercept=upsilon[0, 0] > 0),
-            bootstrap.refit_qr(problem, resamples),
-        )
-        return np.stack(three, axis=1)
+        first = bootstrap.refit_root(problem, ivqr, resamples)
+        second = bootstrap.refit_two_sls(problem, resamples, intercept=upsilon[0, 0] > 0)
+        return np.stack([first, second, bootstrap.refit_qr(problem, resamples)], axis=1)
 
     risk, redrawn = bootstrap.second_moments(
-        problem, refit_all, lambda draws: bootstrap_risk(draws - ivqr.beta, upsilon)
+        problem, refit_all, lambda draws: bootstrap_risk(draws - ivqr.beta, upsilon), None
     )
-    components = {
-        "ivqr": ivqr.beta,
-        "2sls": estimators.two_sls(problem).beta,
-        "qr": estimators.qr(problem).beta,
-    }
+    two_sls, qr = estimators.two_sls(problem), estimators.qr(problem)
+    components = {"ivqr": ivqr.beta, "2sls": two_sls.beta, "qr": qr.beta}
     return Average.of(components, simplex_weights(risk), h=ivqr.h, risk=risk, n_redrawn=redrawn)
 
 
@@ -222,9 +216,7 @@ def plugin_average(problem: Problem) -> Average:
     density = problem.window_density(sample.residuals(pilot.beta), sample.x)
     values, vectors = np.linalg.eigh(loss_matrix(problem))
     counted = values > 1e-12 * values[-1]
-    factor = vectors[:, counted] * np.sqrt(
-        values[counted]
-    )  # an error e has the loss |e @ factor|^2
+    factor = vectors[:, counted] * np.sqrt(values[counted])  # the loss of e is |e @ factor|^2
 
     betas, influences = [], []
     for beta, found in _candidates(problem, pilot, density):
@@ -248,10 +240,8 @@ def pilot_estimate(problem: Problem) -> Root:
     return estimators.without_bias(problem, root) if problem.options.bandwidth is None else root
 
 
-def _candidates(
-    problem: Problem, pilot: Root, density: Density
-) -> Iterator[tuple[Array, Influence]]:
-    """The coefficients and the influence of each of ``CANDIDATES``."""
+def _candidates(problem: Problem, pilot: Root, f: Density) -> Iterator[tuple[Array, Influence]]:
+    """The coefficients and the influence of each of ``CANDIDATES``, given the density f."""
     sample, tau = problem.sample, problem.tau
     step = bofinger_step(tau, problem.n)
     solutions = [(pilot, tau)]
@@ -262,8 +252,8 @@ def _candidates(
         solutions.append((neighbour, nearby) if neighbour else (pilot, tau))
     for root, own_tau in solutions:
         yield root.beta, influence.smoothed(problem, root, own_tau, sample.x_hat)
-    yield estimators.two_sls(problem).beta, influence.of_two_sls(problem, density)
-    yield estimators.qr(problem).beta, influence.of_qr(problem, density)
+    yield estimators.two_sls(problem).beta, influence.of_two_sls(problem, f)
+    yield estimators.qr(problem).beta, influence.of_qr(problem, f)
 
 
 def plugin_risk(problem: Problem, estimates: Array, influences: list[Influence]) -> Array:

@@ -7,17 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from ivqravg.arguments import (
-    JACOBIAN,
-    JACOBIAN_RULES,
-    SMOOTHER,
-    SMOOTHER_NAMES,
-    Array,
-    check_choice,
-    check_positive,
-    checked_matrix,
-    checked_residuals,
-)
+from ivqravg import arguments
+from ivqravg.arguments import Array, Options, check_choice, check_positive, checked_residuals
 from ivqravg.numerics.arrays import normal_density, quantile, robust_scale, standard_deviation
 
 _LEVELS = np.linspace(0.025, 0.975, 39)  # of the probability plots
@@ -39,7 +30,7 @@ def plugin_bandwidth(
     residuals: ArrayLike,
     tau: float,
     n_params: int,
-    smoother: str = SMOOTHER,
+    smoother: str = Options.smoother,
     *,
     weights: ArrayLike | None = None,
     n: float | None = None,
@@ -70,7 +61,7 @@ def plugin_bandwidth(
     """
     r, w, n = checked_residuals(residuals, tau, weights, n)
     check_positive("n_params", n_params)
-    check_choice("smoother", smoother, SMOOTHER_NAMES)
+    check_choice("smoother", smoother, arguments.SMOOTHER_NAMES)
     sigma = _silverman_scale(r, w)
     if smoother == "ramp":
         z = max(abs(ndtri(tau)), ndtri(0.55))
@@ -83,25 +74,20 @@ def plugin_bandwidth(
 
 
 @cache
-def _families() -> list[tuple[Any, list[tuple[float, ...]], Array]]:
+def _families() -> list[tuple[Any, list[Any], Array]]:
     """Each family with a grid of shapes, and its quantiles at each shape."""
     from scipy import stats  # slow to import, and needed only here
 
-    grids: dict[Any, list[tuple[float, ...]]] = {
+    grids: dict[Any, list[Any]] = {
         stats.norm: [()],
         stats.t: [(df,) for df in np.geomspace(0.7, 60, 30)],
         stats.genextreme: [(c,) for c in np.linspace(-1.2, 0.9, 85)],
         stats.gamma: [(a,) for a in np.geomspace(0.5, 1000, 60)],
     }
-    return [
-        (distribution, shapes, np.array([distribution.ppf(_LEVELS, *shape) for shape in shapes]))
-        for distribution, shapes in grids.items()
-    ]
+    return [(f, grid, np.array([f.ppf(_LEVELS, *s) for s in grid])) for f, grid in grids.items()]
 
 
-def _roughness(
-    observed: Array, zero: Array, distribution: Any, shapes: list[tuple[float, ...]], table: Array
-) -> float:
+def _roughness(observed: Array, zero: Array, family: Any, shapes: list[Any], table: Array) -> float:
     """f'''(0)^2 / f(0) for the member of a family with the straightest probability plot."""
     centred = table - table.mean(axis=1, keepdims=True)
     covariance, variance = centred @ observed, np.vecdot(centred, centred)
@@ -110,7 +96,7 @@ def _roughness(
     if scale < 1e-6:
         return 0.0
     point = table[best].mean() + (zero - observed.mean()) / scale
-    f = distribution.pdf(point + step * np.arange(-2, 3), *shapes[best])
+    f = family.pdf(point + step * np.arange(-2, 3), *shapes[best])
     if f.min() <= 1e-12:  # zero lies outside the fitted distribution's support
         return 0.0
     third = f @ [-0.5, 1, 0, -1, 0.5] / step**3
@@ -122,7 +108,7 @@ def jacobian_bandwidth(
     tau: float,
     x: ArrayLike,
     z: ArrayLike | None = None,
-    rule: str = JACOBIAN,
+    rule: str = Options.jacobian,
     *,
     weights: ArrayLike | None = None,
     n: float | None = None,
@@ -159,11 +145,12 @@ def jacobian_bandwidth(
     >>> round(jacobian_bandwidth(residuals, 0.5, np.ones(1000), rule="gaussian"), 2)
     0.41
     """
-    check_choice("The Jacobian rule", rule, JACOBIAN_RULES)
+    check_choice("The Jacobian rule", rule, arguments.JACOBIAN_RULES)
     r, w, n = checked_residuals(residuals, tau, weights, n)
     if rule == "silverman":
         return 0.9 * _silverman_scale(r, w) * n**-0.2
-    x, z = checked_matrix(x, "x", len(r)), checked_matrix(x if z is None else z, "z", len(r))
+    x = arguments.checked_matrix(x, "x", len(r))
+    z = x if z is None else arguments.checked_matrix(z, "z", len(r))
     if rule == "local":
         x, z = _standardised(x, w), _standardised(z, w)
     squares = w * np.vecdot(x, x) * np.vecdot(z, z)
@@ -269,15 +256,13 @@ def window_density(residuals: Array, tau: float, x: Array, weights: Array, n: fl
     return Density(inside / stretch * (share / width / (weights @ inside)), width)
 
 
-def _quantile_window(
-    residuals: Array, tau: float, weights: Array, n: float
-) -> tuple[float, float, float]:
+def _quantile_window(r: Array, tau: float, weights: Array, n: float) -> tuple[float, float, float]:
     """Return Q(tau - delta), Q(tau + delta) and 2 delta, where delta is Bofinger's step."""
-    overall = robust_scale(residuals, weights)
+    overall = robust_scale(r, weights)
     levels = np.clip(tau + bofinger_step(tau, n) * _WIDENING, tau / 10, 1 - (1 - tau) / 10)
-    for (low, high), shares in zip(quantile(residuals, levels, weights), levels, strict=True):
+    for (low, high), shares in zip(quantile(r, levels, weights), levels, strict=True):
         share = shares[1] - shares[0]
         if high - low > 1e-3 * overall * share:
             return float(low), float(high), float(share)
-    near = np.abs(residuals - low) <= overall
+    near = np.abs(r - low) <= overall
     return float(low - overall), float(low + overall), float(weights @ near + 1 / n)

@@ -13,7 +13,7 @@ from ivqravg.estimators import GMM, SMOOTHERS, Root
 from ivqravg.fixed_effects import fixed_effects
 from ivqravg.numerics.moments import BatchedMoments, preprocessed, weighted_products
 from ivqravg.numerics.quantreg import break_tie, minimise_check_loss
-from ivqravg.numerics.solver import continuation, find_basin, minimise
+from ivqravg.numerics.solver import Stop, continuation, find_basin, minimise
 from ivqravg.numerics.whitening import Sample, orthonormal
 from ivqravg.problem import Problem
 from ivqravg.sampling import Sampling
@@ -35,10 +35,7 @@ Refit = Callable[[Resamples], Array]
 
 
 def second_moments(
-    problem: Problem,
-    refit: Refit,
-    summarise: Callable[[Array], Array],
-    transform: Array | None = None,
+    problem: Problem, refit: Refit, summarise: Callable[[Array], Array], transform: Array | None
 ) -> tuple[Array, int]:
     """Summarise the draws as a covariance or a risk matrix, and count the redrawn resamples."""
     redrawn = []
@@ -171,15 +168,9 @@ def refit_root(problem: Problem, root: Root, resamples: Resamples) -> Array:
     noise = np.sqrt(tau * (1 - tau) * len(root.beta) / n)  # the moments' sampling error
     smoother = SMOOTHERS[problem.options.smoother]
     m = BatchedMoments(sample.y, sample.x, sample.z, weights, tau, smoother, resamples.projection)
-    beta, h = continuation(
-        preprocessed(m, sample, n),
-        np.tile(root.beta, (len(weights), 1)),
-        last * 2**halvings,
-        last,
-        retry_above=3 * last,
-        tolerance=0.04 * noise * min(1, scale / last),
-        max_steps=6,
-    )
+    starts, bandwidths = np.tile(root.beta, (len(weights), 1)), (last * 2**halvings, last, 3 * last)
+    stop = Stop(tolerance=0.04 * noise * min(1, scale / last), max_steps=6)
+    beta, h = continuation(preprocessed(m, sample, n), starts, bandwidths, stop)
     return np.where(h[:, None] < np.inf, beta, np.nan)
 
 
@@ -189,12 +180,10 @@ def refit_gmm(problem: Problem, resamples: Resamples, extra: str | None = None) 
     if fit.instruments.count == len(fit.beta):
         return refit_root(problem, fit, resamples)
     m = estimators.weighted_moments(problem, fit.instruments, fit.factor, resamples.weights)
-    scale, count = (
-        estimators.scale_at(problem, estimators.first_step(problem)),
-        len(resamples.cross),
-    )
+    scale = estimators.scale_at(problem, estimators.first_step(problem))
+    count = len(resamples.weights)
     beta = find_basin(m, np.tile(fit.beta, (count, 1)), fit.h, scale, problem.for_estimation.n)
-    return minimise(m, beta, np.full(count, fit.h), np.arange(count))[0]
+    return minimise(m, beta, np.full(count, fit.h), np.arange(count), Stop())[0]
 
 
 def refit_both_steps(problem: Problem, slopes_of: Callable[[Problem], Array]) -> Refit | None:

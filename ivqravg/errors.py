@@ -8,11 +8,11 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
@@ -89,7 +89,7 @@ def kind_of(message: str) -> str:
     return re.sub(r"-?\d[\d.,e+-]*", "", message)
 
 
-def warn(message: str, category: type[IVQRWarning]) -> None:
+def warn(message: str, category: type[IVQRWarning] = DataWarning) -> None:
     """Give a warning that points at the user's line rather than at ours."""
     if _SILENT.get():
         return
@@ -121,9 +121,7 @@ def listing(names: Iterable[object], most: int = 8) -> str:
 
 
 @contextmanager
-def progress_bar(
-    total: int | None, label: str, enabled: bool, delay: float = 5.0
-) -> Iterator[Callable[[int], object]]:
+def progress_bar(total: int | None, label: str, enabled: bool, delay: float = 5) -> Iterator[Any]:
     """Yield the function that advances the bar."""
     if not enabled:  # even a disabled bar would be a noticeable part of a small fit
         yield lambda _: None

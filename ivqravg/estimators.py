@@ -11,19 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-from ivqravg.arguments import SMOOTHER, Array, check_choice
+from ivqravg.arguments import Array, Options, check_choice
 from ivqravg.bandwidths import Density, jacobian_bandwidth, local_scale, plugin_bandwidth
 from ivqravg.errors import ConvergenceError
 from ivqravg.numerics.arrays import quantile, robust_scale, standard_deviation, wald
-from ivqravg.numerics.moments import (
-    BatchedMoments,
-    Evaluator,
-    Smoother,
-    preprocessed,
-    weighted_products,
-)
+from ivqravg.numerics.moments import BatchedMoments, Evaluator, preprocessed, weighted_products
 from ivqravg.numerics.quantreg import quantile_regression
-from ivqravg.numerics.solver import follow_root, lowest_minimum
+from ivqravg.numerics.solver import Bandwidths, follow_root, lowest_minimum
 from ivqravg.numerics.whitening import Sample
 from ivqravg.problem import Problem, estimator
 from ivqravg.sampling import Scores
@@ -87,7 +81,7 @@ def ramp(u: Array) -> tuple[Array, Array]:
     return 0.5 + 0.5 * u, np.full_like(u, 0.5)
 
 
-SMOOTHERS: dict[str, Smoother] = {"polynomial": polynomial, "ramp": ramp}
+SMOOTHERS = {"polynomial": polynomial, "ramp": ramp}
 
 
 def _smooth(u: ArrayLike, smoother: str) -> tuple[Array, Array]:
@@ -99,7 +93,7 @@ def _smooth(u: ArrayLike, smoother: str) -> tuple[Array, Array]:
     return indicator[()], kernel[()]  # a single point gives plain numbers
 
 
-def smoothed_indicator(u: ArrayLike, smoother: str = SMOOTHER) -> Array:
+def smoothed_indicator(u: ArrayLike, smoother: str = Options.smoother) -> Array:
     r"""Return :math:`G(u)`, which is 0 below -1 and 1 above 1.
 
     Between them, ``"ramp"`` is :math:`(1 + u)/2` and ``"polynomial"`` is
@@ -120,7 +114,7 @@ def smoothed_indicator(u: ArrayLike, smoother: str = SMOOTHER) -> Array:
     return _smooth(u, smoother)[0]
 
 
-def smoothing_kernel(u: ArrayLike, smoother: str = SMOOTHER) -> Array:
+def smoothing_kernel(u: ArrayLike, smoother: str = Options.smoother) -> Array:
     """Return :math:`K(u) = G'(u)`.
 
     The polynomial's is a fourth-order kernel, so it is negative in places.
@@ -199,9 +193,8 @@ def kernel_density(problem: Problem, r: Array, z: Array) -> Density:
     The rule for h_J reads the user's columns: the regressors, and the instruments ``z``.
     """
     sample, rule = problem.sample, problem.options.jacobian
-    h = jacobian_bandwidth(
-        r, problem.tau, sample.design.x, z, rule, weights=sample.weights, n=problem.n
-    )
+    x, tau = sample.design.x, problem.tau
+    h = jacobian_bandwidth(r, tau, x, z, rule, weights=sample.weights, n=problem.n)
     if rule == "silverman":  # with Stata's Epanechnikov kernel
         kernel = 0.75 / np.sqrt(5) * np.maximum(1 - (r / h) ** 2 / 5, 0)
     else:
@@ -270,7 +263,7 @@ def _solve(problem: Problem, h: float | None) -> Root:
     last, retry_above = least or SMALLEST * unit, least or 0.1 * unit
 
     def follow(beta: Array, first: float) -> Root:
-        return _continue(problem, tau, beta, (max(first, last), last), retry_above)
+        return _continue(problem, tau, beta, (max(first, last), last, retry_above))
 
     if problem.start:
         root = follow(*problem.start)
@@ -297,7 +290,7 @@ def _solve(problem: Problem, h: float | None) -> Root:
 @estimator
 def root_near(problem: Problem, tau: float, start: Estimate, h: float) -> Root | None:
     """Solve near ``start``, at the bandwidth ``h`` or else a larger one; None if nothing works."""
-    root = _continue(problem, tau, start.beta, (h, h), h)
+    root = _continue(problem, tau, start.beta, (h, h, h))
     return root if root.h < np.inf else None
 
 
@@ -314,12 +307,10 @@ def widen(problem: Problem, root: Root, h: float) -> Root:
     return root if h <= root.h else root_near(problem, problem.tau, root, h) or root
 
 
-def _continue(
-    problem: Problem, tau: float, start: Array, bandwidths: tuple[float, float], retry_above: float
-) -> Root:
+def _continue(problem: Problem, tau: float, start: Array, bandwidths: Bandwidths) -> Root:
     sample, smoother = problem.sample, SMOOTHERS[problem.options.smoother]
     m = BatchedMoments(sample.y, sample.x, sample.x_hat, sample.weights[None], tau, smoother)
-    return Root(*follow_root(m, sample, problem.n, start, bandwidths, retry_above))
+    return Root(*follow_root(m, sample, problem.n, start, bandwidths))
 
 
 def without_bias(problem: Problem, root: Root) -> Root:
@@ -398,9 +389,7 @@ def aggressive(problem: Problem, extra: str) -> GMM:
     return second_step(problem, instruments, first, [first.beta, alone.beta])
 
 
-def second_step(
-    problem: Problem, instruments: Instruments, first: Root, starts: list[Array]
-) -> GMM:
+def second_step(problem: Problem, instruments: Instruments, first: Root, starts: ArrayLike) -> GMM:
     """Minimise m(b)' Omega^-1 m(b), with Omega estimated at ``first``. J is n times the minimum."""
     omega = moment_covariance(problem, instruments, first.beta, first.h)
     factor, beta, minimum = weighting_factor(omega), first.beta, 0.0

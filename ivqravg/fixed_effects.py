@@ -13,7 +13,7 @@ Galvao and Kato (2016), on the bias that remains; chapter 16 of the book.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -70,9 +70,7 @@ class NoFixedEffects:
     def density(self, residuals: Array, weights: Array) -> Density | None:
         return None
 
-    def influence_correction(
-        self, sample: Sample, own_bread: Array, z: Array, density: Array
-    ) -> Array | float:
+    def influence_correction(self, sample: Sample, own: Array, z: Array, density: Array) -> Any:
         return 0.0
 
     def df_factor(self, sampling: Sampling) -> float:
@@ -125,9 +123,8 @@ class FixedEffects(NoFixedEffects):
         x, transform = orthonormal(x, sample.weights)
         z = orthonormal(z, sample.weights)[0] if sample.design.endog else x
 
-        h = _LOGISTIC_EQUIVALENT[smoother] * float(
-            np.median(_group_means(np.c_[equations.h], self.groups, sample.weights))
-        )
+        typical = np.median(_group_means(np.c_[equations.h], self.groups, sample.weights))
+        h = _LOGISTIC_EQUIVALENT[smoother] * float(typical)
         start = Start(np.linalg.solve(transform, np.append(0, fit.slopes)), h)
         effects = replace(self, start=start if solved else None)
         # Each intercept pulls one observation onto the fit. Unless many others lie near, those
@@ -157,9 +154,8 @@ class FixedEffects(NoFixedEffects):
         scales = (lengths * own + 2 * common) / (lengths + 1)
         # A few long groups need a floor, to keep enough observations near the fit in all.
         h = scales * np.maximum(0.5 / np.sqrt(lengths), 0.25 * sampling.n**-0.2)
-        return GroupEquations(y, x, z, sampling, tau, h[groups], groups), centre + ndtri(
-            tau
-        ) * scales
+        guess = centre + ndtri(tau) * scales
+        return GroupEquations(y, x, z, sampling, tau, h[groups], groups), guess
 
     def quantile_sampling(self, sampling: Sampling) -> Sampling:
         """A group shares its intercept, so cluster by group, unless the groups are few and long."""
@@ -180,16 +176,15 @@ class FixedEffects(NoFixedEffects):
             return None
         return Density(self.kernel / robust_scale(residuals, weights), self.least_bandwidth)
 
-    def influence_correction(
-        self, sample: Sample, own_bread: Array, z: Array, density: Array
-    ) -> Array | float:
+    def influence_correction(self, sample: Sample, own: Array, z: Array, density: Array) -> Any:
         """In short groups an influence gains (I - B J) times that of the preliminary fit.
 
-        B holds the intercepts fixed, and the Jacobian J lets them move. In long groups B J = I.
+        Its ``own`` bread B holds the intercepts fixed, and the Jacobian J lets them move. In long
+        groups B J = I.
         """
         if self.errors is None:
             return 0.0
-        left_over = np.eye(len(own_bread)) - own_bread @ sample.mean_outer(z, sample.x, density)
+        left_over = np.eye(len(own)) - own @ sample.mean_outer(z, sample.x, density)
         matrix = left_over @ bread(sample.mean_outer(sample.x_hat, sample.x, density))
         return times(sample.x_hat, matrix.T) * self.errors[:, None]
 
@@ -285,8 +280,7 @@ def is_too_short(n_groups: float, length: float, tau: float) -> bool:
     return round(length * tail, 1) < 1 or n_groups / length > 1200 * tail**2 * (1 + 1e-9)
 
 
-@dataclass(frozen=True, eq=False)
-class LogisticFit:
+class LogisticFit(NamedTuple):
     """Slopes and intercepts, and the equations there."""
 
     slopes: Array

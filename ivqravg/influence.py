@@ -97,7 +97,7 @@ def of_qr(problem: Problem, density: Density | None = None) -> Influence:
 
 
 def of_see(problem: Problem) -> Influence:
-    return of_quantile_moments(problem, estimators.see(problem), problem.sample.x_hat)
+    return of_quantile_moments(problem, estimators.see(problem), problem.sample.x_hat, None)
 
 
 def of_conservative(problem: Problem) -> Influence:
@@ -119,12 +119,7 @@ def of_aggressive(problem: Problem, extra: str) -> Influence:
 
 
 def of_quantile_moments(
-    problem: Problem,
-    estimate: Estimate,
-    z: Array,
-    factor: Array | None = None,
-    *,
-    shrink: bool = False,
+    problem: Problem, estimate: Estimate, z: Array, factor: Array | None, *, shrink: bool = False
 ) -> Influence:
     """The influence behind the standard errors of any estimate from the moments z (G - tau).
 

@@ -74,9 +74,8 @@ class Profile:
         gamma = quantile_regression(z, y, problem.tau, sample.weights)
         residuals = y - z @ gamma
         jacobian = sample.mean_outer(z, z, problem.window_density(residuals, z).values)
-        variance = unsmoothed(problem, residuals, z, jacobian).covariance(
-            problem, inverted=z.shape[1] - k
-        )
+        found = unsmoothed(problem, residuals, z, jacobian)
+        variance = found.covariance(problem, inverted=z.shape[1] - k)
         beta, gamma, variance = np.append(gamma[:k], slope), gamma[k:], variance[k:, k:]
         return _Trial(wald(gamma, variance), beta, gamma, variance)
 

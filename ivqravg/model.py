@@ -7,31 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ivqravg import estimators
-from ivqravg.arguments import (
-    COV_TYPE,
-    JACOBIAN,
-    LEVEL,
-    LOSS,
-    N_BOOTSTRAP,
-    PROGRESS,
-    SEED,
-    SMOOTHER,
-    Options,
-    as_list,
-    check_choice,
-    check_level,
-    check_tau,
-    check_taus,
-)
+from ivqravg import arguments, estimators
+from ivqravg.arguments import LEVEL, Options, check_choice, check_level, check_tau, check_taus
 from ivqravg.averaging import loss_matrix
-from ivqravg.errors import (
-    ConvergenceError,
-    Diagnostic,
-    merged,
-    progress_bar,
-    report,
-)
+from ivqravg.errors import ConvergenceError, Diagnostic, merged, progress_bar, report
 from ivqravg.fixed_effects import fixed_effects
 from ivqravg.inference import diagnostics, sensitivity
 from ivqravg.inference.covariance import Inference, infer
@@ -99,17 +78,9 @@ class IVQR:
         weight_type: str | None = None,
         absorb: Any = None,
     ) -> None:
-        design, encode = from_arrays(
-            dependent,
-            exog,
-            endog,
-            instruments,
-            weights,
-            clusters,
-            absorb=absorb,
-            weight_type=weight_type,
-        )
-        self._set_up(design, encode, weight_type)
+        roles = {"weights": weights, "clusters": clusters, "absorb": absorb}
+        built = from_arrays(dependent, exog, endog, instruments, weight_type=weight_type, **roles)
+        self._set_up(*built, weight_type)
 
     @classmethod
     def from_formula(
@@ -137,10 +108,8 @@ class IVQR:
             As for ``IVQR``.
         """
         model = cls.__new__(cls)
-        design, encode = from_formula(
-            formula, data, weights, clusters, absorb=absorb, weight_type=weight_type
-        )
-        model._set_up(design, encode, weight_type)
+        roles = {"weights": weights, "clusters": clusters, "absorb": absorb}
+        model._set_up(*from_formula(formula, data, weight_type=weight_type, **roles), weight_type)
         return model
 
     def _set_up(self, design: Design, encode: Encoder, weight_type: str | None) -> None:
@@ -173,13 +142,13 @@ class IVQR:
         method: str = "ivqr",
         *,
         bandwidth: float | str | None = None,
-        smoother: str = SMOOTHER,
-        jacobian: str = JACOBIAN,
-        loss: Any = LOSS,
-        n_bootstrap: int = N_BOOTSTRAP,
-        seed: int = SEED,
-        cov_type: str = COV_TYPE,
-        progress: bool = PROGRESS,
+        smoother: str = Options.smoother,
+        jacobian: str = Options.jacobian,
+        loss: Any = Options.loss,
+        n_bootstrap: int = Options.n_bootstrap,
+        seed: int = Options.seed,
+        cov_type: str = Options.cov_type,
+        progress: bool = Options.progress,
         lags: int | None = None,
     ) -> Result:
         """Estimate the model at one quantile.
@@ -245,7 +214,7 @@ class IVQR:
         **options
             The keyword options of ``fit``.
         """
-        given = as_list(taus)
+        given = arguments.listed_taus(taus)
         quantiles, checked, chosen = check_taus(given), Options.of(**options), self._method(method)
         check_choice("errors", errors, ("raise", "skip"))
         results, inferences, skipped = ByQuantile(), [], {}
@@ -261,9 +230,8 @@ class IVQR:
                 advance(1)
         if not results:
             raise ConvergenceError(f"No quantile could be fitted. {skipped[quantiles[0]]}")
-        process = Process(
-            results, QuantileProcess(inferences), skipped, set(map(float, given)) != set(quantiles)
-        )
+        were_rounded = set(map(float, given)) != set(quantiles)
+        process = Process(results, QuantileProcess(inferences), skipped, were_rounded)
         report(process._diagnostics)
         return process
 
@@ -292,7 +260,7 @@ class IVQR:
         return pd.DataFrame(columns, list(self.terms))
 
     def first_stage(
-        self, *, tau: float | None = None, cov_type: str = COV_TYPE, lags: int | None = None
+        self, *, tau: float | None = None, cov_type: str = Options.cov_type, lags: int | None = None
     ) -> pd.DataFrame:
         """Return the instruments' strength, with a row for each endogenous regressor.
 
@@ -315,10 +283,8 @@ class IVQR:
             checks = self._checks(problem)
             # A fit at a quantile may cluster by absorbed group, so check its first stage too.
             by_group = replace(problem, sampling=self._effects.quantile_sampling(problem.sampling))
-            stage, weak = (
-                checks.first_stage,
-                checks.of_instruments or self._checks(by_group).of_instruments,
-            )
+            stage = checks.first_stage
+            weak = checks.of_instruments or self._checks(by_group).of_instruments
         else:
             problem = METHODS["ivqr"].transform(problem)
             stage = first_stage_at(problem, estimators.conservative(problem))
@@ -341,8 +307,8 @@ class IVQR:
         *,
         term: str | None = None,
         statistic: str = "clr",
-        progress: bool = PROGRESS,
-        cov_type: str = COV_TYPE,
+        progress: bool = Options.progress,
+        cov_type: str = Options.cov_type,
         lags: int | None = None,
     ) -> Any:
         """Return a ``ConfidenceSet`` for an endogenous slope that allows weak instruments.
@@ -412,11 +378,10 @@ class IVQR:
         term = self._endogenous_term(term, self.terms, "sensitivity()")
         given = [] if bounds is None else sensitivity.checked_bounds(bounds)
         problem = self.problem(tau, Options.of(**options))
-        fits, inferences = zip(
-            *(self._fit(problem, METHODS[m]) for m in ("ivqr", borrow)), strict=True
-        )
-        pair = sensitivity.pair_of(inferences[0], inferences[1], term, level)
-        found = [diagnostic for fit in fits for diagnostic in fit._findings.diagnostics]
+        fit, unrestricted = self._fit(problem, METHODS["ivqr"])
+        other, restricted = self._fit(problem, METHODS[borrow])
+        pair = sensitivity.pair_of(unrestricted, restricted, term, level)
+        found = fit._findings.diagnostics + other._findings.diagnostics
         found += sensitivity.rejected_bounds(pair, given, borrow, term, problem.tau)
         report(found)
         messages = tuple(merged(found))
@@ -429,7 +394,7 @@ class IVQR:
             self._effects.check_time_series()
             lags = _chosen_lags(problem) if options.lags is None else options.lags
             problem = replace(problem, sampling=self._sampling.over_time(lags), done={})
-        if not isinstance(options.loss, str) or options.loss != LOSS:
+        if not isinstance(options.loss, str) or options.loss != Options.loss:
             loss_matrix(problem)  # refuses a bad loss even if this method has no use for it
         return problem
 

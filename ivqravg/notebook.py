@@ -142,13 +142,9 @@ class Number(Rule):
         return not self.usual[0] <= number <= self.usual[1]
 
     def _wanted(self, noun: str = "a number") -> str:
-        limits = {
-            "above": self.above,
-            "no less than": self.at_least,
-            "below": self.below,
-            "no more than": self.at_most,
-        }
-        phrases = [f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit)]
+        words = "above", "no less than", "below", "no more than"
+        limits = zip(words, (self.above, self.at_least, self.below, self.at_most), strict=True)
+        phrases = [f"{word} {limit:g}" for word, limit in limits if math.isfinite(limit)]
         return f"{noun} {' and '.join(phrases)}".strip()
 
 
@@ -207,10 +203,8 @@ class Choice(Rule):
     def read(self, name: str, value: Any) -> str:
         word = str(value).strip().lower()
         if word not in self.words:
-            raise ValueError(
-                f"{name} cannot be {value!r}.{_hint(word, self.words)} "
-                f"Choose from: {', '.join(self.words)}."
-            )
+            hint, words = _hint(word, self.words), ", ".join(self.words)
+            raise ValueError(f"{name} cannot be {value!r}.{hint} Choose from: {words}.")
         return word
 
 

@@ -44,6 +44,7 @@ class Sampling:
     weights: Array  # sum to one
     weight_type: str | None = None  # "frequency", "sampling" or "whole"; None if unweighted
     frequencies: Array | None = None  # the weights as numbers of observations, if they may be
+    lags: int | None = None  # of a time series
 
     @cached_property
     def for_estimation(self) -> "Sampling":
@@ -77,10 +78,6 @@ class Sampling:
 
     @property
     def n_clusters(self) -> int | None:
-        return None
-
-    @property
-    def lags(self) -> int | None:
         return None
 
     @property
@@ -121,9 +118,8 @@ class Sampling:
         return self.combine(lambda design: design._sum(terms), transform)
 
     def _sum(self, terms: Scores) -> Array:
-        parts = (
-            terms(rows) / np.sqrt(self.counts[rows, None]) for rows in chunks(len(self.counts))
-        )
+        divisors = np.sqrt(self.counts[:, None])
+        parts = (terms(rows) / divisors[rows] for rows in chunks(len(divisors)))
         return np.asarray(sum(part.T @ part for part in parts))
 
     def combine(self, one_way: Callable[["Sampling"], Array], transform: Array | None) -> Array:
@@ -165,7 +161,7 @@ class Sampling:
             )
         if lags > (count := len(self.weights)) // 2:
             raise ValueError(f"lags must be at most half of the {count} observations, not {lags}.")
-        return TimeSeries(self.weights, self.weight_type and "sampling", most_lag=int(lags))
+        return TimeSeries(self.weights, self.weight_type and "sampling", lags=int(lags))
 
     @property
     def implied_clusters(self) -> str:
@@ -333,11 +329,7 @@ class TwoWay(Clustered):
 class TimeSeries(Sampling):
     """Observations in the order of time, whose dependence fades with distance."""
 
-    most_lag: int
-
-    @property
-    def lags(self) -> int:
-        return self.most_lag
+    lags: int = 0
 
     def _sum(self, terms: Scores) -> Array:
         """Newey and West's sum of (1 - |j| / (lags + 1)) t[i] t[i - j]' over periods i and lags j.
@@ -363,9 +355,7 @@ class TimeSeries(Sampling):
 
     def diagnose(self, sample: Sample) -> Iterator[Diagnostic]:
         if problem := time_order_problem(sample.design.dates):
-            yield Diagnostic(
-                Severity.ALL_ERRORS, f"The rows are read as a time series, but {problem}"
-            )
+            yield Diagnostic(Severity.ALL_ERRORS, f"Lags assume a time series, but {problem}")
         if self.lags and len(sample.y) < FEW * (self.lags + 1):
             yield Diagnostic(
                 Severity.ALL_ERRORS,
@@ -390,13 +380,11 @@ def sampling_design(design: Design, weight_type: str | None) -> Sampling:
     first, second = design.clusters, design.second_clusters
     if first is None:
         return Sampling(weights, weight_type, counts)
-    ways = [
-        Clustered(weights, weight_type, counts, codes=c) for c in (first, second) if c is not None
-    ]
-    if second is None or not ways[0].n_split(second):  # of nested clusters, only the coarser count
-        return ways[0]
-    if not ways[1].n_split(first):
-        return ways[1]
+    clustered = Clustered(weights, weight_type, counts, codes=first)
+    if second is None or not clustered.n_split(second):  # of nested clusters, the coarser count
+        return clustered
+    if not (other := replace(clustered, codes=second)).n_split(first):
+        return other
     return TwoWay(weights, weight_type, counts, codes=first, second=second)
 
 

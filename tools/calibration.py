@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
+from ivqravg import Result
 from ivqravg.arguments import Array, Options
 from ivqravg.inference.hypotheses import first_stage_at
 from ivqravg.methods import METHODS
 from ivqravg.model import IVQR
-from ivqravg.results import Result
 from ivqravg.results.intervals import confidence_set
 from ivqravg.simulation.designs import Stress
 from ivqravg.simulation.experiments import Experiment, Row

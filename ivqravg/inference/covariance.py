@@ -46,10 +46,8 @@ def infer(problem: Problem, method: Method) -> Inference:
         cov *= problem.df_factor(problem.sampling)
     else:
         influence = method.influence(problem)
-        cov, bandwidth = (
-            influence.covariance(problem, transform=sample.transform),
-            influence.bandwidth,
-        )
+        cov = influence.covariance(problem, transform=sample.transform)
+        bandwidth = influence.bandwidth
         if influence.inexact:
             # The sandwich describes the solution of the first-order condition. The minimiser of a
             # non-smooth criterion need not solve it, least of all with many instruments.

@@ -12,16 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from ivqravg import estimators
+from ivqravg import errors, estimators
 from ivqravg.arguments import LEVEL, Array, is_positive
-from ivqravg.errors import (
-    BandwidthWarning,
-    ConvergenceError,
-    Diagnostic,
-    Severity,
-    WeakInstrumentWarning,
-    listing,
-)
+from ivqravg.errors import ConvergenceError, Diagnostic, Severity, listing
 from ivqravg.estimators import Estimate
 from ivqravg.inference import score
 from ivqravg.inference.covariance import Inference, mass_point, wald_intervals
@@ -104,11 +97,8 @@ class Checks:
 
     def of_estimate(self, problem: Problem, method: Method) -> Iterator[Diagnostic]:
         """What is doubtful about one method's estimate at one quantile."""
-        sample, estimate, reported = (
-            problem.sample,
-            method.estimate(problem),
-            method.reported(problem),
-        )
+        sample, estimate = problem.sample, method.estimate(problem)
+        reported = method.reported(problem)
         yield from self.of_data
         yield from problem.diagnostics
         for sentence in describe_marks(_of_interest(sample.design, self._marks)):
@@ -145,9 +135,7 @@ def _of_inference(inference: Inference, outside: Mapping[str, str]) -> Iterator[
 
 
 def _of_interest(design: Design, by_term: Mapping[str, str]) -> dict[str, str]:
-    return {
-        term: text for term, text in by_term.items() if term in design.endog or not design.endog
-    }
+    return {term: by_term[term] for term in by_term if term in design.endog or not design.endog}
 
 
 def describe_marks(marks: Mapping[str, str]) -> Iterator[str]:
@@ -168,9 +156,8 @@ def _outside_interval(method: Method, inference: Inference) -> dict[str, str]:
 
 
 def _notes(problem: Problem, method: Method, outside: Mapping[str, str]) -> Iterator[str]:
-    if controls := [
-        term for term in outside if term not in _of_interest(problem.sample.design, outside)
-    ]:
+    warned = _of_interest(problem.sample.design, outside)
+    if controls := [term for term in outside if term not in warned]:
         yield f"The average lies outside the 95% interval for {listing(controls)}."
     if method.name == "see" and problem.options.bandwidth is None:
         h, rule = estimators.see(problem).h, estimators.root_at(problem, "plugin").h
@@ -206,7 +193,7 @@ def _weak_instruments(stage: FirstStage) -> Iterator[Diagnostic]:
         Severity.ESTIMATE,
         f"Weak instruments: the first-stage F for {names[weakest]} is {shown:.1f}{how}, "
         f"below {WEAK_F}, so estimates and intervals may mislead. {_USE_SCORE}",
-        category=WeakInstrumentWarning,
+        category=errors.WeakInstrumentWarning,
     )
 
 
@@ -277,7 +264,7 @@ def weak_at_quantile(stage: FirstStage) -> Iterator[Diagnostic]:
             f"Wald interval may mislead. {_USE_SCORE}",
             stage.problem.tau,
             f"F = {min(stage.joint_f, limit - 0.1):.1f}",
-            WeakInstrumentWarning,
+            errors.WeakInstrumentWarning,
         )
 
 
@@ -292,9 +279,8 @@ def _identification(problem: Problem, estimate: Estimate, checks: Checks) -> Ite
     given = problem.options.given_bandwidth
     root = estimate if given and estimate.h else estimators.best_start(problem)
     scale = robust_scale(sample.residuals(root.beta), sample.weights)
-    if not (is_positive(given) or given == "plugin") and (root.h or np.inf) > max(
-        0.3 * scale, 2 * problem.least_bandwidth
-    ):
+    is_large = (root.h or np.inf) > max(0.3 * scale, 2 * problem.least_bandwidth)
+    if is_large and not (is_positive(given) or given == "plugin"):
         yield Diagnostic(
             Severity.ESTIMATE,
             "At tau=? the equations could be solved only down to a bandwidth that is large beside "
@@ -302,7 +288,7 @@ def _identification(problem: Problem, estimate: Estimate, checks: Checks) -> Ite
             f"2SLS. {_USE_SCORE}",
             problem.tau,
             f"h = {root.h or np.inf:.3g}",
-            BandwidthWarning,
+            errors.BandwidthWarning,
         )
     # Between two roots the first stage vanishes. A sign of that is a first stage that is weak at
     # this fit, or much stronger here than in the whole sample. Otherwise we do not search.

@@ -55,9 +55,8 @@ def j_test(problem: Problem, method: Method) -> Test | None:
     r = (r - sample.weights @ r) / sample.residual_scale
     covariance = problem.covariance(lambda rows: z[rows] * r[rows, None], inverted=z.shape[1])
     factor = estimators.weighting_factor(problem.n * covariance)
-    return chi2_test(
-        problem.n * _minimum(factor @ sample.mean(z, r), factor @ sample.first_stage), df
-    )
+    m, gamma = factor @ sample.mean(z, r), factor @ sample.first_stage
+    return chi2_test(problem.n * _minimum(m, gamma), df)
 
 
 def additional_moments_test(problem: Problem, extra: str) -> Test:
@@ -73,9 +72,8 @@ def _linearised_j(
     problem: Problem, instruments: estimators.Instruments, beta: Array, h: float, density: Array
 ) -> tuple[float, float]:
     """The minimum over t of (m + Gamma t)' V^-1 (m + Gamma t), for the IVQR moments and for all."""
-    factor = estimators.weighting_factor(
-        estimators.moment_covariance(problem, instruments, beta, h)
-    )
+    omega = estimators.moment_covariance(problem, instruments, beta, h)
+    factor = estimators.weighting_factor(omega)
     m = factor @ estimators.moments(problem, instruments, beta, h)
     gamma = factor @ estimators.jacobian(problem, instruments, density)
     q = problem.sample.z.shape[1]
@@ -90,10 +88,8 @@ def _additional_rank(omega: Array, q: int) -> int:
     """The number of moments after the first q, not counting any that repeat the others."""
     if len(omega) == q:
         return 0
-    first, every = (
-        np.count_nonzero(np.linalg.eigvalsh(block) > RIDGE / 10) for block in (omega[:q, :q], omega)
-    )
-    return int(every - first)
+    first, every = np.linalg.eigvalsh(omega[:q, :q]), np.linalg.eigvalsh(omega)
+    return int(np.sum(every > RIDGE / 10)) - int(np.sum(first > RIDGE / 10))
 
 
 class _Regression(NamedTuple):
@@ -181,10 +177,8 @@ class FirstStage:
     def _test(self, combination: Array, directions: Array) -> Test:
         """Test that some directions of the instruments do not predict a combination of x."""
         _, scale, x, z, slopes, _ = self._regression
-        errors, count = (
-            (x @ combination - z @ (slopes @ combination))[:, None] * scale,
-            directions.shape[1],
-        )
+        errors = (x @ combination - z @ (slopes @ combination))[:, None] * scale
+        count = directions.shape[1]
         covariance = self._covariance(lambda part: z[part] * errors[part], count)
         values = slopes @ combination @ directions
         return chi2_test(wald(values, directions.T @ covariance @ directions), count)

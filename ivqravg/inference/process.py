@@ -98,6 +98,9 @@ class SupTest(NamedTuple):
     p_value: float = np.nan
 
 
+Outcome = tuple[SupTest, list[Diagnostic]]
+
+
 @dataclass(frozen=True, eq=False)
 class QuantileProcess:
     """One method's fits at several quantiles. Estimates are stacked by quantile, then by term."""
@@ -126,24 +129,16 @@ class QuantileProcess:
         is_intercept = term == self.problem.sample.design.terms[0]
         return not (self.fits[0].method.fits_a_quantile or is_intercept)
 
-    def tests(
-        self, terms: Sequence[str], reference: int, level: float
-    ) -> tuple[dict[str, SupTest], list[Diagnostic]]:
+    def tests(self, terms: Sequence[str], reference: int, level: float) -> dict[str, Outcome]:
         """Test all of ``terms`` together. ``reference`` is a position among the quantiles."""
-        constant, diagnostics = self._constant(terms, reference, level)
-        exogeneity, more = self._exogeneity(terms, level)
-        chosen = self._choose(terms)
-        tests = {
-            "no_effect": self._test(chosen, level),
-            "constant": constant,
-            "dominance": self._test(-chosen, level, sides=1),
-            "exogeneity": exogeneity,
+        return {
+            "no_effect": (self._test(self._choose(terms), level), []),
+            "constant": self._constant(terms, reference, level),
+            "dominance": (self._test(-self._choose(terms), level, sides=1), []),
+            "exogeneity": self._exogeneity(terms, level),
         }
-        return tests, diagnostics + more
 
-    def _constant(
-        self, terms: Sequence[str], reference: int, level: float
-    ) -> tuple[SupTest, list[Diagnostic]]:
+    def _constant(self, terms: Sequence[str], reference: int, level: float) -> Outcome:
         """a(tau) - a(reference), at every other quantile."""
         varying = [term for term in terms if not self.is_flat(term)]
         if len(self.fits) == 1:
@@ -154,7 +149,7 @@ class QuantileProcess:
         gaps = np.delete(each - each[reference], reference, axis=0)
         return self._test(self._choose(varying, gaps), level), []
 
-    def _exogeneity(self, terms: Sequence[str], level: float) -> tuple[SupTest, list[Diagnostic]]:
+    def _exogeneity(self, terms: Sequence[str], level: float) -> Outcome:
         """a(tau) - a_QR(tau), at every quantile."""
         method = self.fits[0].method
         if not self.problem.sample.design.endog:
@@ -199,7 +194,6 @@ class QuantileProcess:
         return SupTest(stat, sup_t.critical_value(level), sup_t.pvalue(stat) if stat > 0 else 1.0)
 
 
-def _untested(hypothesis: str, reason: str) -> tuple[SupTest, list[Diagnostic]]:
-    return SupTest(), [
-        Diagnostic(Severity.SOME_ERRORS, f"{hypothesis} is not tested, because {reason}")
-    ]
+def _untested(hypothesis: str, reason: str) -> Outcome:
+    message = f"{hypothesis} is not tested, because {reason}"
+    return SupTest(), [Diagnostic(Severity.SOME_ERRORS, message)]

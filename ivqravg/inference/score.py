@@ -60,9 +60,8 @@ class ScoreTest:
 
     def __init__(self, problem: Problem, term: str) -> None:
         sample, k = problem.sample, problem.sample.n_exog
-        self.problem = replace(
-            problem, sampling=problem.effects.quantile_sampling(problem.sampling)
-        )
+        sampling = problem.effects.quantile_sampling(problem.sampling)
+        self.problem = replace(problem, sampling=sampling)
         first = sample.x.shape[1] - len(sample.terms)  # 1 if fixed effects replace the constant
         # Rotate the endogenous columns into the term's own, d, and those that are solved for.
         row = sample.transform[sample.terms.index(term), k:]
@@ -77,14 +76,10 @@ class ScoreTest:
         self.v = self.d - sample.z @ sample.mean(sample.z, self.d)
 
         start = estimators.two_sls(problem).beta
-        scales = [
-            local_scale(each, problem.tau, sample.weights, problem.n)
-            for each in (sample.residuals(start), sample.y)
-        ]
-        self.centre, self._start = (
-            float(row @ start[k:]),
-            np.append(start[first:k], start[k:] @ others),
-        )
+        columns = sample.residuals(start), sample.y
+        scales = [local_scale(each, problem.tau, sample.weights, problem.n) for each in columns]
+        self.centre = float(row @ start[k:])
+        self._start = np.append(start[first:k], start[k:] @ others)
         # Roughly one standard error of the slope, and how far a slope moves the fit by one scale.
         strength = np.sqrt(problem.n) * np.linalg.norm(self.first_stage) * size
         self.unit = float(size * min(scales) / max(strength, 2))
@@ -98,10 +93,8 @@ class ScoreTest:
         if slope in self.tried:
             return self.tried[slope]
         problem, start = self.problem, self._start_at(slope)
-        y = problem.sample.y - slope * self.d
-        equations, guess = problem.effects.equations(
-            y, self.x, self.z, start, problem.sampling, problem.tau
-        )
+        data = problem.sample.y - slope * self.d, self.x, self.z
+        equations, guess = problem.effects.equations(*data, start, problem.sampling, problem.tau)
         fit, solved = equations.solve_by_continuation(start, guess)
         if solved:
             self.tried[slope] = self._statistics(equations, fit)

@@ -20,11 +20,13 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import stdtr, stdtrit
 
-from ivqravg.arguments import as_list
+from ivqravg.arguments import as_list, is_number
 from ivqravg.errors import Diagnostic, Severity
 from ivqravg.inference.covariance import Inference
 
 _USUAL_BOUNDS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4)  # in IVQR's standard errors
+
+Range = tuple[float, float]
 
 
 class Interval(NamedTuple):
@@ -80,11 +82,8 @@ class Pair:
         if most > 0:
             inside = minimize_scalar(length, bounds=(0, most), options={"xatol": 1e-8 * most})
             weight = min(0.0, most, float(inside.x), key=length)
-        centre, half = (
-            self.unrestricted + weight * (self.restricted - self.unrestricted),
-            length(weight),
-        )
-        return Interval(bound, weight, centre, centre - half, centre + half)
+        centre = self.unrestricted + weight * (self.restricted - self.unrestricted)
+        return Interval(bound, weight, centre, centre - length(weight), centre + length(weight))
 
     @cached_property
     def least_bound(self) -> float:
@@ -102,7 +101,7 @@ class Pair:
         multiples = [k * self.unrestricted_error for k in _USUAL_BOUNDS]
         return sorted({*multiples, self.least_bound, math.inf})
 
-    def excluding_zero(self) -> tuple[tuple[float, float], ...]:
+    def excluding_zero(self) -> tuple[Range, ...]:
         """The ranges of bounds whose interval excludes zero.
 
         A looser bound moves the interval as well as widening it, so there may be several.
@@ -115,9 +114,7 @@ class Pair:
         return tuple(sorted([*above, *below]))
 
 
-def _where_positive(
-    curve: Callable[[float], float], grid: list[float]
-) -> Iterator[tuple[float, float]]:
+def _where_positive(curve: Callable[[float], float], grid: list[float]) -> Iterator[Range]:
     """The ranges in which a curve is above zero. It must level off before the grid ends."""
 
     def signed(sign: float, x: float) -> float:
@@ -145,24 +142,15 @@ def pair_of(unrestricted: Inference, restricted: Inference, term: str, level: fl
     # Asking for a matrix that can be inverted keeps few clusters from giving exactly 1 or -1.
     covariance = unrestricted.problem.covariance(lambda rows: values[rows], inverted=2)
     scale = np.sqrt(covariance.diagonal()).prod()
-    return Pair(
-        unrestricted=float(unrestricted.centre[j]),
-        restricted=float(restricted.centre[j]),
-        unrestricted_error=math.sqrt(unrestricted.cov[j, j]),
-        restricted_error=math.sqrt(restricted.cov[j, j]),
-        correlation=float(np.clip(covariance[0, 1] / scale, -1, 1)) if scale > 0 else 1.0,
-        df=unrestricted.df,
-        level=level,
-    )
+    correlation = float(np.clip(covariance[0, 1] / scale, -1, 1)) if scale > 0 else 1.0
+    first, second = (float(fit.centre[j]) for fit in fits)
+    first_error, second_error = (math.sqrt(fit.cov[j, j]) for fit in fits)
+    return Pair(first, second, first_error, second_error, correlation, unrestricted.df, level)
 
 
 def checked_bounds(bounds: Any) -> list[float]:
     values = as_list(bounds)
-    numbers = all(
-        isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-        for value in values
-    )
-    if not values or not numbers or not all(value >= 0 for value in values):
+    if not values or not all(is_number(value) and value >= 0 for value in values):
         raise ValueError(
             "bounds must be one or more numbers, zero or above, in the coefficient's units, "
             f"such as [0, 0.5, np.inf], not {bounds!r}."

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ivqravg.arguments import Array, Codes
-from ivqravg.errors import listing
-from ivqravg.inputs import columns, warn
+from ivqravg.errors import listing, warn
+from ivqravg.inputs import columns
 from ivqravg.inputs.columns import Mask, Values
 
 MAX_CELLS = 2_000_000_000
@@ -181,10 +181,8 @@ class Encoder:
         except ValueError as error:
             raise ValueError(f"{error} A group with one observation is not fitted.") from None
         if (codes < 0).any():
-            raise ValueError(
-                f"{name!r} is missing in {np.sum(codes < 0)} of the new rows. Drop them, or give "
-                "their groups."
-            )
+            count = np.sum(codes < 0)
+            raise ValueError(f"{name!r} is missing in {count} of the new rows. Drop or fill them.")
         return codes
 
 

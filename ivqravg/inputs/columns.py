@@ -58,10 +58,8 @@ def as_table(data: Any) -> pd.DataFrame:
     if isinstance(data := to_pandas(data), pd.DataFrame):
         return data
     if not isinstance(data, Mapping):
-        raise ValueError(
-            "The data must be a pandas DataFrame, a polars or Arrow table, or a dict, not "
-            f"{type(data).__name__}."
-        )
+        kind = type(data).__name__
+        raise ValueError(f"The data must be a pandas, polars or Arrow table or a dict, not {kind}.")
     if not any(np.ndim(column) for column in data.values()):
         return pd.DataFrame([data])
     table = {}

@@ -12,10 +12,9 @@ import pandas as pd
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from ivqravg.arguments import Array, Codes
-from ivqravg.errors import IdentificationError, listing
-from ivqravg.inputs import coding, columns, warn
+from ivqravg.errors import IdentificationError, listing, warn
+from ivqravg.inputs import coding, columns
 from ivqravg.inputs.coding import Column, Encoder, Levels, Reader, Term
-from ivqravg.inputs.columns import Values
 from ivqravg.inputs.observations import Observations, read_observations
 
 Roles = Sequence[Sequence[Term]]  # the controls, the endogenous regressors and the instruments
@@ -50,24 +49,17 @@ class Design(Observations):
         return self.exog + self.endog
 
 
-def from_arrays(
-    dependent: Any,
-    exog: Any,
-    endog: Any,
-    instruments: Any,
-    weights: Any = None,
-    clusters: Any = None,
-    *,
-    absorb: Any = None,
-    weight_type: str | None = None,
-) -> tuple[Design, Encoder]:
-    """The design of arrays, lists or pandas objects, and the encoder of new data."""
+Built = tuple[Design, Encoder]  # the encoder gives new data the same columns
+
+
+def from_arrays(dependent: Any, exog: Any, endog: Any, instruments: Any, **roles: Any) -> Built:
+    """The design of arrays, lists or pandas objects. ``read_observations`` takes the ``roles``."""
     outcome, y = columns.single(dependent, "dependent")
     given = {"exog": exog, "endog": endog, "instruments": instruments}
     controls, endogenous, excluded = (columns.split(data, role) for role, data in given.items())
     regressors = controls + endogenous
     tables, named = [dependent, *given.values()], [(outcome, y), *regressors, *excluded]
-    sampling = read_observations((weights, clusters, absorb), weight_type, tables, named)
+    sampling = read_observations(tables, named, **roles)
     coding.check_size(len(y), len(named))
     _check_unique(name for name, _ in regressors)
     values = {name: columns.as_values(column, name) for name, column in regressors}
@@ -93,10 +85,8 @@ def from_arrays(
     return built
 
 
-def build(
-    outcome: str, values: dict[str, Values], terms: Roles, sampling: Observations, read: Reader
-) -> tuple[Design, Encoder]:
-    """Validate aligned variables, of which the outcome is one."""
+def build(outcome: str, values: Any, terms: Roles, sampling: Observations, read: Reader) -> Built:
+    """Validate a dict of aligned variables, of which the outcome is one."""
     keep, dropped = sampling.usable(values.values())
     if (n := int(keep.sum())) < 2:
         if n_singletons := dropped[1]:
@@ -194,9 +184,7 @@ def _full_rank_columns(
     gram = _correlations(matrix, low, high, weights)
     varies = (gram.diagonal() > 0).tolist()
     if not varies[-1]:
-        raise ValueError(
-            f"The outcome {names([-1])} is constant{within}, so there is nothing to explain."
-        )
+        raise ValueError(f"The outcome {names([-1])} is constant{within}, so nothing explains it.")
     n_slopes = sum(varies[:n_exog]) + max(sum(varies[j] for j in instruments), len(endog))
     needed = n_intercepts + n_slopes + 1
     count = weights.sum() if sampling.frequencies and weights is not None else len(matrix)

@@ -30,8 +30,8 @@ from formulaic.transforms.contrasts import TreatmentContrasts
 from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.sentinels import UNSET
 
-from ivqravg.errors import listing
-from ivqravg.inputs import columns, warn
+from ivqravg.errors import listing, warn
+from ivqravg.inputs import columns
 from ivqravg.inputs.columns import Mask, Values, as_categorical, as_labels, label, to_pandas
 
 LAGS = {"lag", "shift"}

@@ -18,11 +18,11 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
 from formulaic.parser.types import ASTNode, Operator, OrderedSet, Token
 
-from ivqravg.errors import IdentificationError, listing
-from ivqravg.inputs import columns, warn
+from ivqravg.errors import IdentificationError, listing, warn
+from ivqravg.inputs import columns
 from ivqravg.inputs.coding import MAX_COLUMNS, Encoder, Term, Variables, check_size
 from ivqravg.inputs.columns import Values
-from ivqravg.inputs.design import Design, build
+from ivqravg.inputs.design import Built, build
 from ivqravg.inputs.factors import CHANGES, LAGS, Factor, Scope, callers_variables
 from ivqravg.inputs.observations import Observations, read_observations
 
@@ -62,21 +62,12 @@ class Formula(NamedTuple):
         return factor if factor.isidentifier() else f"`{factor}`"
 
 
-def from_formula(
-    formula: str,
-    data: Any,
-    weights: Any = None,
-    clusters: Any = None,
-    *,
-    absorb: Any = None,
-    weight_type: str | None = None,
-) -> tuple[Design, Encoder]:
-    """The design of a formula, and the encoder of new data."""
+def from_formula(formula: str, data: Any, **roles: Any) -> Built:
+    """The design of a formula. ``read_observations`` takes the ``roles``."""
     table = columns.as_table(data)
     parsed = parse(formula, columns.names_in(table), len(table))
     check_size(len(table), 1 + sum(map(len, parsed.parts)))
-    given = weights, clusters, absorb
-    sampling = read_observations(given, weight_type, [table], [("data", table)])
+    sampling = read_observations([table], [("data", table)], **roles)
     variables = callers_variables()
     try:
         factors = {t: Factor(t, code, table, variables) for t, code in parsed.is_code.items()}
@@ -87,7 +78,7 @@ def from_formula(
     right = [factors[text] for part in parsed.parts for term in part for text in term]
     _check_outcome(factors[parsed.outcome], right)
     _check_ratios(parsed, factors)
-    _check_lags(factors, table, is_grouped=clusters is not None or absorb is not None)
+    _check_lags(factors, table, is_grouped=sampling.clusters is not None or bool(sampling.absorbed))
     values[parsed.outcome] = columns.as_numbers(values.pop(parsed.outcome), parsed.outcome)
     # One factor may give several variables, as poly() does.
     named = [[[factors[text].numeric for text in term] for term in part] for part in parsed.parts]
@@ -294,10 +285,8 @@ def _check_outcome(outcome: Factor, factors: list[Factor]) -> None:
     for factor in factors:
         # A lag of the outcome is a fair regressor, and so is x for the outcome I(y - x).
         if factor is outcome or (sources and sources <= factor.reads() and not factor.calls & LAGS):
-            raise ValueError(
-                f"The outcome {outcome.text!r} is also on the right-hand side, in "
-                f"{factor.text!r}. Remove it."
-            )
+            where = f"on the right-hand side, in {factor.text!r}"
+            raise ValueError(f"The outcome {outcome.text!r} is also {where}. Remove it.")
 
 
 def _false_exogeneity(formula: Formula, factors: Mapping[str, Factor]) -> str | None:
@@ -367,10 +356,7 @@ def _check_ratios(formula: Formula, factors: Mapping[str, Factor]) -> None:
     for left in formula.nesting:
         if all(all(factors[text].numeric.values()) for text in left if text in factors):
             a = formula.write([left])
-            warn(
-                f"In a formula '{a} / b' is not a ratio: it means {a} + {a}:b. For the ratio "
-                f"write I({a} / b)."
-            )
+            warn(f"'{a} / b' is not a ratio, but {a} + {a}:b. For the ratio write I({a} / b).")
 
 
 def _check_lags(factors: Mapping[str, Factor], data: pd.DataFrame, is_grouped: bool) -> None:

@@ -69,11 +69,10 @@ class Observations:
         return replace(self, dates=dates, **kept)
 
 
-def read_observations(
-    given: Sequence[Any], weight_type: str | None, tables: Sequence[Any], variables: list[Named]
-) -> Observations:
-    """Read the ``given`` weights, clusters and absorb, which may name columns of ``tables``."""
-    (weights, clusters, absorb), n = given, len(variables[0][1])
+def read_observations(tables: Sequence[Any], variables: list[Named], **roles: Any) -> Observations:
+    """Read ``weights``, ``clusters`` and ``absorb``, which may name columns of ``tables``."""
+    weights, clusters, absorb = map(roles.get, ("weights", "clusters", "absorb"))
+    n = len(variables[0][1])
     weight = _read(weights, "weights", tables)
     if len(cluster := _read(clusters, "clusters", tables, n)) > 2:
         raise ValueError(
@@ -94,7 +93,7 @@ def read_observations(
     factor = columns.as_categorical(group[0][1]) if group else None
     return Observations(
         weights=_as_weights(*weight[0]) if weight else None,
-        frequencies=weight_type == "frequency",
+        frequencies=roles.get("weight_type") == "frequency",
         clusters=ways[0] if ways else None,
         second_clusters=ways[1] if len(ways) == 2 else None,
         groups=None if factor is None else factor.codes.astype(np.intp),

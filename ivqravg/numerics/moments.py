@@ -6,10 +6,10 @@ values; a single fit is a batch of one.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,13 +58,13 @@ class BatchedMoments:
         # Single precision is twice as fast, and a Jacobian only steers the search.
         return _cross_products(self.z.astype(np.float32), self.x.astype(np.float32))
 
+    def take(self, rows: Codes) -> Self:
+        x, z = take_rows(self.x, rows), take_rows(self.z, rows)
+        return replace(self, y=self.y[rows], x=x, z=z, weights=self.weights[:, rows])
+
     def __call__(self, beta: Array, h: Array, members: Codes) -> Array:
         """Return [dm/db | m], the Jacobian beside the moments, for some members of the batch."""
-        both = (
-            self._one(beta[0], h.item(), members)
-            if len(beta) == 1
-            else self._many(beta, h, members)
-        )
+        both = (self._one if len(beta) == 1 else self._many)(beta, h, members)
         if self.matrix is not None:
             both = _pick(self.matrix, members) @ both
         if self.linear is not None:
@@ -73,7 +73,8 @@ class BatchedMoments:
             both[:, :, -1:] += linear[:, :, :-1] @ beta[:, :, None]
         return both
 
-    def _one(self, beta: Array, h: float, members: Codes) -> Array:
+    def _one(self, betas: Array, bandwidths: Array, members: Codes) -> Array:
+        beta, h = betas[0], bandwidths.item()
         member = members.item() if len(self.weights) > 1 else 0
         weights, u = self.weights[member], (self.x.dot(beta) - self.y) / h
         # Only the observations within h of the fit need the smoother; the others count as 0 or 1.
@@ -143,8 +144,7 @@ def preprocessed(moments: BatchedMoments, sample: Sample, n: float) -> Evaluator
     return _Preprocessed(moments, sample, n)
 
 
-@dataclass(frozen=True, eq=False)
-class _Band:
+class _Band(NamedTuple):
     """Moments that hold for bandwidths up to ``h``, and coefficients near a centre."""
 
     centre: Array
@@ -161,7 +161,7 @@ class _Preprocessed:
     whole: BatchedMoments
     sample: Sample
     n: float
-    band: _Band | None = field(default=None, init=False)
+    band: _Band | None = None
 
     def __call__(self, beta: Array, h: Array, members: Codes) -> Array:
         if self.band is None or not self.band.holds(beta, h.max()):
@@ -173,9 +173,8 @@ class _Preprocessed:
         whole, sample, centre = self.whole, self.sample, beta.mean(axis=0)
         # Solutions at different bandwidths lie within about a standard error of each other.
         errors = np.linalg.norm(np.linalg.pinv(sample.first_stage)) / np.sqrt(self.n)
-        radius = float(
-            np.linalg.norm(beta - centre, axis=1).max() + sample.residual_scale * errors + h / 8
-        )
+        spread = np.linalg.norm(beta - centre, axis=1).max()
+        radius = float(spread + sample.residual_scale * errors + h / 8)
         if h + radius * np.sqrt(len(centre)) > 0.4 * sample.residual_scale:
             return None
         residuals = sample.residuals(centre)
@@ -187,14 +186,8 @@ class _Preprocessed:
             constant = whole.matrix[0] @ constant
         linear = np.zeros((1, len(constant), len(centre) + 1))
         linear[0, :, -1] = constant
-        moments = replace(
-            whole,
-            y=whole.y[near],
-            x=take_rows(whole.x, near),
-            z=take_rows(whole.z, near),
-            weights=whole.weights[:, near],
-            linear=linear if whole.linear is None else linear + whole.linear,
-        )
+        linear += 0 if whole.linear is None else whole.linear
+        moments = replace(whole.take(near), linear=linear)
         return _Band(centre, radius, h, moments)
 
 
@@ -211,6 +204,5 @@ def subsampled(whole: BatchedMoments, sample: Sample, n: float) -> BatchedMoment
         return None
     rows = np.arange(0, count - step, step)
     rows += np.arange(len(rows)) % step  # or each unit of a panel would give the same period
-    weights = whole.weights[:, rows] / whole.weights[:, rows].sum()
-    x, z = take_rows(whole.x, rows), take_rows(whole.z, rows)
-    return replace(whole, y=whole.y[rows], x=x, z=z, weights=weights)
+    some = whole.take(rows)
+    return replace(some, weights=some.weights / some.weights.sum())

@@ -102,13 +102,8 @@ def minimise_check_loss(
         sides = np.stack([above, w - above], axis=1)
         mass = sides.sum(axis=2)
         merged = sides @ xy / np.maximum(mass, 1e-300)[:, :, None]
-        beta[pending] = _interior_point(
-            np.concatenate([xy[near], merged], axis=1),
-            np.hstack([near_weights, mass]),
-            tau,
-            guess[pending],
-            tolerance,
-        )
+        fewer, w = np.concatenate([xy[near], merged], axis=1), np.hstack([near_weights, mass])
+        beta[pending] = _interior_point(fewer, w, tau, guess[pending], tolerance)
         signed = (y - beta[pending] @ x.T) * (sides[:, 0] - sides[:, 1])
         # Wrong signs add exactly this much to the check loss.
         excess = np.maximum(-signed, 0).sum(axis=1)
@@ -118,17 +113,15 @@ def minimise_check_loss(
     return beta
 
 
-def _newton_guess(
-    x: Array, y: Array, tau: float, weights: Array, pilot: Array
-) -> tuple[Array, Array]:
+def _newton_guess(x: Array, y: Array, tau: float, w: Array, pilot: Array) -> tuple[Array, Array]:
     """Step from the pilot towards each member's solution; also give each observation's leverage."""
     residuals = y - x @ pilot
     distance = np.abs(residuals)
     width = np.quantile(distance, min(tau, 1 - tau, 0.3)) + 1e-6 * distance.mean() + 1e-100
     # A kernel with heavy tails gives every row some weight, so the Hessian is invertible.
-    density = weights.mean(axis=0) / (np.pi / 2 * width * (1 + (2 * distance / width) ** 2))
+    density = w.mean(axis=0) / (np.pi / 2 * width * (1 + (2 * distance / width) ** 2))
     response = x @ np.linalg.pinv(cross(x, x, density), hermitian=True)
-    guess = pilot + (weights * (tau - (residuals < 0))) @ response
+    guess = pilot + (w * (tau - (residuals < 0))) @ response
     return guess, np.sqrt(np.einsum("ij,ij->i", response, response))
 
 

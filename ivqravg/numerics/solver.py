@@ -4,6 +4,8 @@ At a tiny bandwidth Newton's method works only from close by. So we solve at a l
 it, and start again from the last solution.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg.lapack import dgesv
 
@@ -18,47 +20,37 @@ _FEW = 4  # members, which are quicker one by one than as a batch
 _COARSE = 0.25 ** np.arange(40)
 
 
-def minimise(
-    moments: Evaluator,
-    start: Array,
-    h: Array,
-    members: Codes,
-    *,
-    tolerance: float = 0.0,
-    min_gain: float = 0.01,
-    max_steps: int = 20,
-) -> tuple[Array, Array]:
-    """Minimise |m(b)|^2 by Levenberg-Marquardt; return the minimisers and the minima.
+class Stop(NamedTuple):
+    """When a search ends, unless even a tiny step fails to lower its criterion first."""
 
-    A member stops when |m| is within ``tolerance``, when a step lowers its criterion by
-    less than the share ``min_gain``, or when even a tiny step does not lower it.
-    """
-    rules = tolerance**2, min_gain, max_steps
+    tolerance: float = 0.0  # for |m|
+    max_steps: int = 20
+    min_gain: float = 0.01  # the share by which a step must lower the criterion
+
+
+Bandwidths = tuple[float, float, float]  # first, last and retry_above; see ``continuation``
+Solved = tuple[Array, Array]  # each member's coefficients, and one number for each
+
+
+def minimise(moments: Evaluator, start: Array, h: Array, members: Codes, stop: Stop) -> Solved:
+    """Minimise |m(b)|^2 by Levenberg-Marquardt; return the minimisers and the minima."""
     if len(start) > _FEW:
-        return _minimise_many(moments, start, h, members, *rules)
+        return _minimise_all(moments, start, h, members, stop)
     beta, minimum = start.copy(), np.empty(len(start))
     for j in range(len(start)):
         one = slice(j, j + 1)
-        beta[j], minimum[j] = _minimise_one(moments, start[one], h[one], members[one], *rules)
+        beta[j], minimum[j] = _minimise_one(moments, start[one], h[one], members[one], stop)
     return beta, minimum
 
 
-def _minimise_one(
-    moments: Evaluator,
-    start: Array,
-    h: Array,
-    members: Codes,
-    enough: float,
-    min_gain: float,
-    max_steps: int,
-) -> tuple[Array, float]:
+def _minimise_one(moments: Evaluator, start: Array, h: Array, members: Codes, stop: Stop) -> Solved:
     beta, gram = start, _gram(moments(start, h, members))[0]
     # The Jacobian holds only while the fit moves by less than h. The ridge damping * |m|^2
     # keeps the step within 1 / (2 sqrt(damping)), and fades as a root comes near.
     value, unit = gram.item(-1), h.item() ** -2
     damping, going = 2 * unit, True
-    for _ in range(max_steps):
-        if not going or value <= enough:
+    for _ in range(stop.max_steps):
+        if not going or value <= stop.tolerance**2:
             break
         normal = gram[:-1, :-1].copy()
         diagonal = normal.ravel()[:: len(gram)]
@@ -68,29 +60,21 @@ def _minimise_one(
         reached = trial_gram.item(-1)
         # The margin keeps rounding error from deciding where the criterion is flat.
         if reached < value * (1 - 1e-9):
-            going = reached < value * (1 - min_gain)
+            going = reached < value * (1 - stop.min_gain)
             beta, gram, value, damping = trial, trial_gram, reached, damping / 2
         else:
             going, damping = damping < 300 * unit, max(8 * damping, unit)
-    return beta[0], value
+    return beta[0], np.asarray(value)
 
 
-def _minimise_many(
-    moments: Evaluator,
-    start: Array,
-    h: Array,
-    members: Codes,
-    enough: float,
-    min_gain: float,
-    max_steps: int,
-) -> tuple[Array, Array]:
+def _minimise_all(moments: Evaluator, start: Array, h: Array, members: Codes, stop: Stop) -> Solved:
     """The same steps for a whole batch at once."""
     solution, minimum = start.copy(), np.empty(len(start))
     active, unit = np.arange(len(start)), 1 / (h * h)
     damping, identity = 2 * unit, np.identity(start.shape[1])
     beta, gram = start, _gram(moments(start, h, members))
-    going = gram[:, -1, -1] > enough
-    for steps_left in range(max_steps, -1, -1):
+    going = gram[:, -1, -1] > stop.tolerance**2
+    for steps_left in range(stop.max_steps, -1, -1):
         remaining = np.count_nonzero(going) if steps_left else 0
         if remaining < len(going):
             solution[active], minimum[active] = beta, gram[:, -1, -1]
@@ -105,7 +89,7 @@ def _minimise_many(
         trial_gram = _gram(moments(trial, h, members))
         reached = trial_gram[:, -1, -1]
         better = reached < value * (1 - 1e-9)
-        gained = (reached > enough) & (reached < value * (1 - min_gain))
+        gained = (reached > stop.tolerance**2) & (reached < value * (1 - stop.min_gain))
         going = np.where(better, gained, damping < 300 * unit)
         beta = np.where(better[:, None], trial, beta)
         gram = np.where(better[:, None, None], trial_gram, gram)
@@ -118,31 +102,21 @@ def _gram(both: Array) -> Array:
     return both.mT @ both
 
 
-def continuation(
-    moments: Evaluator,
-    start: Array,
-    first: float,
-    last: float,
-    *,
-    retry_above: float,
-    tolerance: float,
-    max_steps: int = 20,
-) -> tuple[Array, Array]:
+def continuation(moments: Evaluator, start: Array, bandwidths: Bandwidths, stop: Stop) -> Solved:
     """Solve m(b) = 0 at bandwidths that halve from ``first`` to ``last``, while that works.
 
     A member stops at its first miss, unless it is still above ``retry_above``. Return each
     member's last solution and its bandwidth, which is infinite if it has no solution.
     """
+    first, last, retry_above = bandwidths
     beta, solved_at = start.copy(), np.full(len(start), np.inf)
     members, h = np.arange(len(start)), np.full(len(start), first)
     misses = np.zeros(len(start), dtype=int)
     for _ in range(_MOST_BANDWIDTHS):
         if not len(members):
             break
-        trial, value = minimise(
-            moments, beta[members], h, members, tolerance=tolerance, max_steps=max_steps
-        )
-        solved = value <= tolerance**2
+        trial, value = minimise(moments, beta[members], h, members, stop)
+        solved = value <= stop.tolerance**2
         beta[members[solved]], solved_at[members[solved]] = trial[solved], h[solved]
         misses[members] = np.where(solved, 0, misses[members] + 1)
         reached, missed = solved_at[members], misses[members]
@@ -155,15 +129,10 @@ def continuation(
 
 
 def follow_root(
-    whole: BatchedMoments,
-    sample: Sample,
-    n: float,
-    start: Array,
-    bandwidths: tuple[float, float],
-    retry_above: float,
+    whole: BatchedMoments, sample: Sample, n: float, start: Array, bandwidths: Bandwidths
 ) -> tuple[Array, float]:
-    """Continuation for a single fit, from the first of two bandwidths to the second."""
-    moments, (first, last) = preprocessed(whole, sample, n), bandwidths
+    """``continuation`` for a single fit."""
+    moments, (first, last, retry_above) = preprocessed(whole, sample, n), bandwidths
     # A huge bandwidth flattens the moments, so the same precision needs a smaller tolerance.
     tolerance = max(1e-9 * min(1, sample.outcome_scale / last), 1e-14)
     # For much of the way, long steps and rough solutions are enough to stay on the path.
@@ -178,9 +147,7 @@ def follow_root(
     if not solved:
         beta, solved = _solve_roughly(moments, beta, coarse, first)
     reached = coarse[solved - 1] if solved else first
-    beta, h = continuation(
-        moments, beta, reached, last, retry_above=retry_above, tolerance=tolerance
-    )
+    beta, h = continuation(moments, beta, (reached, last, retry_above), Stop(tolerance))
     return beta[0], float(h[0])
 
 
@@ -190,9 +157,7 @@ def _solve_roughly(
     """Solve at each bandwidth until one fails. Also say how many were solved."""
     for solved, h in enumerate(bandwidths):
         rough = 0.01 * h / first
-        trial, value = minimise(
-            moments, beta, np.array([h]), np.arange(1), tolerance=rough, max_steps=8
-        )
+        trial, value = minimise(moments, beta, np.array([h]), np.arange(1), Stop(rough, 8))
         if value[0] > rough**2:
             return beta, solved
         beta = trial
@@ -211,7 +176,7 @@ def lowest_minimum(
     if beta.shape[1] <= 4 and n <= 10_000:  # the criterion grows smoother with n
         beta = np.vstack([beta, _scan(moments, beta[0], h, scale, n)])
     each, members = np.full(len(beta), h), np.arange(len(beta))
-    beta, value = minimise(moments, beta, each, members, min_gain=1e-3, max_steps=12)
+    beta, value = minimise(moments, beta, each, members, Stop(max_steps=12, min_gain=1e-3))
     best = int(np.argmax(value <= value.min() * (1 + 1e-6)))  # the first of any near tie
     return beta[best], float(value[best])
 
@@ -224,7 +189,7 @@ def _wide(h: float, scale: float, n: float) -> float:
 def find_basin(moments: Evaluator, beta: Array, h: float, scale: float, n: float) -> Array:
     """Minimise at the wide bandwidth."""
     wide = np.full(len(beta), _wide(h, scale, n))
-    return minimise(moments, beta, wide, np.arange(len(beta)), max_steps=10)[0]
+    return minimise(moments, beta, wide, np.arange(len(beta)), Stop(max_steps=10))[0]
 
 
 def _scan(moments: Evaluator, centre: Array, h: float, scale: float, n: float) -> Array:

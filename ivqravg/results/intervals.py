@@ -18,7 +18,7 @@ from ivqravg.inference.sensitivity import Pair
 from ivqravg.methods import METHODS
 from ivqravg.problem import Problem
 from ivqravg.results.plots import PLAIN_TEXT, axes_for, style
-from ivqravg.results.summary import Summary, beside_error, summarise
+from ivqravg.results.summary import Summary, number_format, summarise
 
 _TESTS = {"clr": "CLR", "ar": "Anderson-Rubin", "wald": "Wald"}
 
@@ -70,18 +70,14 @@ class ConfidenceSet:
         if not (self.bounded and ends):
             ends += np.quantile(tried, [0.3, 0.7]).tolist()
         slopes = min(ends) + np.ptp(ends) * np.linspace(-0.4, 1.4, 121)
-        ax.plot(
-            slopes, [self._pvalue_at(slope) for slope in slopes], color="black", label="p-value"
-        )
+        pvalues = [self._pvalue_at(slope) for slope in slopes]
+        ax.plot(slopes, pvalues, color="black", label="p-value")
         for j, piece in enumerate(np.clip(self.intervals, slopes[0], slopes[-1])):
             label = f"{100 * self.level:g}% set{'' if self.bounded else ', unbounded'}"
             ax.axvspan(*piece, color="#0072B2", alpha=0.15, lw=0, label=None if j else label)
         ax.axhline(1 - self.level, color="0.4", lw=0.8, linestyle="--")
-        ax.set(
-            xlim=slopes[[0, -1]],
-            ylim=(0, 1.02),
-            ylabel=f"p-value of the {_TESTS[self.statistic]} test",
-        )
+        ax.set(xlim=slopes[[0, -1]], ylim=(0, 1.02))
+        ax.set_ylabel(f"p-value of the {_TESTS[self.statistic]} test")
         ax.set_xlabel(f"Coefficient on {self.term}", **PLAIN_TEXT)
         ax.legend()
         return ax.figure
@@ -119,10 +115,8 @@ def confidence_set(problem: Problem, term: str, level: float, statistic: str) ->
             profile = inverse_qr.Profile(problem, estimators.best_start(problem).beta, advance)
             pieces = profile.accepted(critical)
         unit, profile = problem.sample.transform[-1, -1], replace(profile, advance=int)
-        pieces, pvalue_at = (
-            np.multiply(pieces, unit).tolist(),
-            partial(_wald_pvalue, profile, unit, df),
-        )
+        pieces = np.multiply(pieces, unit).tolist()
+        pvalue_at = partial(_wald_pvalue, profile, unit, df)
         wald = pd.Series({slope * unit: profile(slope) for slope in sorted(profile.tried)})
     else:
         test = ScoreTest(problem, term).scan()
@@ -206,9 +200,8 @@ class Sensitivity:
             Where to draw.
         """
         ax = axes_for(1, ax)[0]
-        widest = (
-            max(filter(math.isfinite, self._bounds), default=0) or 4 * self._pair.unrestricted_error
-        )
+        largest = max(filter(math.isfinite, self._bounds), default=0)
+        widest = largest or 4 * self._pair.unrestricted_error
         curve = pd.DataFrame(map(self._pair.shortest, widest * np.linspace(0, 1, 61) ** 2))
         ivqr, percent = self._pair.shortest(math.inf), f"{100 * self.level:g}%"
 
@@ -242,17 +235,14 @@ class Sensitivity:
                 f"The gap between {self.borrow} and ivqr rejects every bound below "
                 f"{self._rounded(self.least_bound)}. Do not rely on those intervals."
             )
-        title = (
-            f"{100 * self.level:g}% intervals for {self.term} at tau = {self.tau:g}, "
-            f"if the bias of {self.borrow} is bounded"
-        )
+        title = f"{100 * self.level:g}% intervals for {self.term} at tau = {self.tau:g}"
+        title += f", if the bias of {self.borrow} is bounded"
         notes += [f"Warning: {text}" for text in self.warnings]
         return summarise(title, shown.rename_axis(columns="bound"), notes)
 
     def _rounded(self, value: float) -> str:
-        return (
-            beside_error(value, self._pair.unrestricted_error) if value < math.inf else "no bound"
-        )
+        form = number_format(self._pair.unrestricted_error)
+        return format(value, form) if value < math.inf else "no bound"
 
     def _finding(self) -> str:
         if not self.excludes_zero:

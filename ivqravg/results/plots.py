@@ -52,9 +52,8 @@ def plot_coefficient(panel: Any, rows: pd.DataFrame, bands: dict[str, pd.DataFra
     panel.plot(taus, rows["estimate"], **line)
     if owner := method_named(method).inference_of:  # the band surrounds this line
         panel.plot(taus, centre, **style(owner, linewidth=0.8, markersize=3))
-    every = np.concatenate(
-        [centre, rows["estimate"], *(band.to_numpy().ravel() for band in bands.values())]
-    )
+    limits = [band.to_numpy().ravel() for band in bands.values()]
+    every = np.concatenate([centre, rows["estimate"], *limits])
     finite = every[np.isfinite(every)]
     edges = np.array([finite.min(), finite.max()]) + (np.ptp(finite) or 1) * np.array([-0.15, 0.15])
     for (label, band), alpha in zip(bands.items(), (0.15, 0.07), strict=False):

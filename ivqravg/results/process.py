@@ -8,14 +8,23 @@ import numpy as np
 import pandas as pd
 
 from ivqravg.arguments import LEVEL, as_list, check_choice, is_positive
-from ivqravg.errors import DataWarning, Diagnostic, Severity, merged, report, warn
+from ivqravg.errors import Diagnostic, Severity, merged, report, warn
 from ivqravg.inference.diagnostics import describe_marks
 from ivqravg.inference.process import QuantileProcess
 from ivqravg.methods import METHODS
 from ivqravg.results.plots import axes_for, plot_coefficient
 from ivqravg.results.result import Result, describe
-from ivqravg.results.summary import Summary, describe_tests, estimates_table, summarise
+from ivqravg.results.summary import Summary, estimates_table, summarise
 from ivqravg.results.typesetting import Exportable
+
+Terms = str | Sequence[str] | None
+
+_HYPOTHESES = {
+    "no_effect": "has no effect",
+    "constant": "has a constant effect",
+    "dominance": "never has a negative effect",
+    "exogeneity": "is exogenous",
+}
 
 
 def _label(tau: Any, labels: Iterable[float]) -> Any:
@@ -156,10 +165,7 @@ class Process(Exportable):
         one, other = fits[i], fits[j]
         varies = np.array([not self._joint.is_flat(term) for term in one.params.index])
         if not varies.all():
-            warn(
-                "2sls has one slope for all quantiles. Use method='ivqr' to compare them.",
-                DataWarning,
-            )
+            warn("2sls has one slope for all quantiles. Use method='ivqr' to compare them.")
         each = np.eye(len(fits))
         gaps = np.kron(each[i] - each[j], np.diag(varies))
         cov = np.maximum(gaps @ self._joint.cov @ gaps.T, 0)  # only its diagonal is used
@@ -167,10 +173,7 @@ class Process(Exportable):
         return rows.assign(reference=other.tau)
 
     def tests(
-        self,
-        term: str | Sequence[str] | None = None,
-        reference: float | None = None,
-        level: float = LEVEL,
+        self, term: Terms = None, reference: float | None = None, level: float = LEVEL
     ) -> pd.DataFrame:
         """Test four hypotheses about an effect, each at all the fitted quantiles at once.
 
@@ -190,9 +193,9 @@ class Process(Exportable):
         slopes = self._joint.problem.sample.design.terms[1:]
         terms = self._terms(term) or self._first.endog or slopes or list(self.params)
         position = 0 if reference is None else self._position(reference)
-        tests, diagnostics = self._joint.tests(terms, position, level)
-        report(diagnostics)
-        return pd.DataFrame(list(tests.values()), list(tests))
+        tests = self._joint.tests(terms, position, level)
+        report(each for _, diagnostics in tests.values() for each in diagnostics)
+        return pd.DataFrame([test for test, _ in tests.values()], list(tests))
 
     def tidy(self, level: float = LEVEL) -> pd.DataFrame:
         """Return a row for each quantile and term.
@@ -235,7 +238,7 @@ class Process(Exportable):
 
     def plot(
         self,
-        terms: str | Sequence[str] | None = None,
+        terms: Terms = None,
         level: float = LEVEL,
         ax: Any = None,
         uniform: bool = False,
@@ -292,14 +295,16 @@ class Process(Exportable):
                 notes.append(f"J statistic at tau = {fit.tau:g}: {describe(fit.j_test)}.")
             notes += [f"At tau = {fit.tau:g}: {note}" for note in fit._findings.notes]
         for term in first.endog:
-            tests, diagnostics = self._joint.tests([term], 0, level)
-            notes += describe_tests(term, tests)
-            found += diagnostics
+            for name, ((stat, _, p), diagnostics) in self._joint.tests([term], 0, level).items():
+                found += diagnostics
+                if not np.isnan(stat):
+                    claim = f"{term} {_HYPOTHESES[name]}"
+                    notes.append(f"Test that {claim}: max t = {stat:.2f}, p = {p:.3f}.")
         notes += dict.fromkeys(f"† {text}" for fit in fits for text in describe_marks(fit.marks))
         notes += [f"Warning: {text}" for text in merged(found)]
         return summarise(self._title, estimates_table(rows, level), notes)
 
-    def _terms(self, terms: str | Sequence[str] | None) -> list[str]:
+    def _terms(self, terms: Terms) -> list[str]:
         chosen = [] if terms is None else as_list(terms)
         for term in chosen:
             check_choice("A term", term, self._first.params.index)
@@ -309,9 +314,7 @@ class Process(Exportable):
         taus = list(self.results)
         if is_positive(tau) and tau in self.results:
             return taus.index(_label(tau, taus))
-        raise ValueError(
-            f"There is no fit at tau={tau!r}. Choose from {taus}, or add it in fit_process()."
-        )
+        raise ValueError(f"There is no fit at tau={tau!r}. Choose from {taus}, or fit it too.")
 
     @property
     def _title(self) -> str:

@@ -13,13 +13,7 @@ from ivqravg.arguments import LEVEL, Array, Codes, as_list, check_choice
 from ivqravg.averaging import Average, Dominance
 from ivqravg.errors import merged
 from ivqravg.estimators import Estimate
-from ivqravg.inference.constraints import (
-    delta_method,
-    evaluate,
-    read_constraints,
-    read_expressions,
-    wald_test,
-)
+from ivqravg.inference import expressions
 from ivqravg.inference.covariance import Inference, wald_intervals
 from ivqravg.inference.diagnostics import Findings, describe_marks
 from ivqravg.inference.hypotheses import Test, additional_moments_test, j_test
@@ -202,8 +196,8 @@ class Result(Exportable):
         value : float or array_like
             The right-hand sides of a matrix's constraints.
         """
-        read = read_constraints(constraints, value, list(self.params.index))
-        return wald_test(read, self.centre.to_numpy(), self.cov.to_numpy(), self._df)
+        read = expressions.read_constraints(constraints, value, list(self.params.index))
+        return expressions.wald_test(read, self.centre.to_numpy(), self.cov.to_numpy(), self._df)
 
     def lincom(self, combination: Any, level: float = LEVEL) -> pd.DataFrame:
         """Return a row like those of ``tidy`` for each linear combination of the coefficients.
@@ -216,7 +210,7 @@ class Result(Exportable):
             The confidence level, such as 0.95.
         """
         terms = list(self.params.index)
-        matrix, values = read = read_constraints(combination, 0, terms)
+        matrix, values = read = expressions.read_constraints(combination, 0, terms)
         params = pd.Series(matrix @ self.params.to_numpy() - values, read.labels(terms))
         centre = matrix @ self.centre.to_numpy() - values
         return self._rows(params, centre, matrix @ self.cov.to_numpy() @ matrix.T, level)
@@ -233,13 +227,12 @@ class Result(Exportable):
         """
         if not all(isinstance(text, str) for text in as_list(expression)):
             raise ValueError(f"expression must be text, such as '1 / b', not {expression!r}.")
-        read = read_expressions(", ".join(as_list(expression)), list(self.params.index))
+        read = expressions.read_expressions(", ".join(as_list(expression)), list(self.params.index))
         at = self.centre.to_numpy(), self.cov.to_numpy()
-        centre, variances = np.array([delta_method(*each, *at) for each in read]).T
-        params = [evaluate(each, self.params.to_numpy())[0] for _, each in read]
-        return self._rows(
-            pd.Series(params, [label for label, _ in read]), centre, np.diag(variances), level
-        )
+        centre, variances = np.array([expressions.delta_method(*each, *at) for each in read]).T
+        values = [expressions.evaluate(each, self.params.to_numpy())[0] for _, each in read]
+        params = pd.Series(values, [label for label, _ in read])
+        return self._rows(params, centre, np.diag(variances), level)
 
     def predict(self, new_data: Any) -> pd.Series:
         """Return the outcome's tau-quantile if the regressors were set as in ``new_data``.
@@ -328,11 +321,7 @@ def describe(test: Test) -> str:
 
 
 def assemble(
-    method: Method,
-    estimate: Estimate,
-    inference: Inference,
-    findings: Findings,
-    encode: Encoder,
+    method: Method, estimate: Estimate, inference: Inference, findings: Findings, encode: Encoder
 ) -> Result:
     """Put a method's estimate and its inference together, with names and in the user's units."""
     problem = inference.problem

@@ -7,15 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ivqravg.inference.process import SupTest
-
-_HYPOTHESES = {
-    "no_effect": "has no effect",
-    "constant": "has a constant effect",
-    "dominance": "never has a negative effect",
-    "exogeneity": "is exogenous",
-}
-
 
 class Summary(str):
     """A result's report: plain text in a terminal, and a table in Jupyter."""
@@ -45,21 +36,11 @@ def summarise(title: str, table: pd.DataFrame, notes: Sequence[str]) -> Summary:
     return summary
 
 
-def describe_tests(term: str, tests: dict[str, SupTest]) -> list[str]:
-    """A note for each test across quantiles that applies."""
-    return [
-        f"Test that {term} {_HYPOTHESES[name]}: max t = {test.stat:.2f}, p = {test.p_value:.3f}."
-        for name, test in tests.items()
-        if not np.isnan(test.stat)
-    ]
-
-
-def beside_error(value: float, std_error: float) -> str:
-    """Format a number to the third significant digit of its standard error."""
-    decimals = 2 - int(np.floor(np.log10(std_error))) if std_error > 0 else 4
-    if decimals > 8 or abs(value) >= 1e10:
-        return f"{value:.3e}"
-    return f"{value:z.{max(decimals, 0)}f}"
+def number_format(std_error: float) -> str:
+    """The format that shows a number to the third significant digit of its standard error."""
+    if not 1e-6 < std_error < 1e10:
+        return ".2e"
+    return f"z.{max(2 - int(np.floor(np.log10(std_error))), 0)}f"
 
 
 def estimates_table(tidy: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -67,14 +48,11 @@ def estimates_table(tidy: pd.DataFrame, level: float) -> pd.DataFrame:
     headings = {"estimate": "estimate"}
     if "inference_of" in tidy:
         headings["centre"] = f"{tidy['inference_of'].iloc[0]} estimate"
-    headings |= {
-        "std_error": "std. error",
-        "lower": f"lower {100 * level:g}%",
-        "upper": f"upper {100 * level:g}%",
-    }
+    headings["std_error"] = "std. error"
+    headings |= {end: f"{end} {100 * level:g}%" for end in ("lower", "upper")}
     table = pd.DataFrame(index=tidy.index)
     for name, heading in headings.items():
-        table[heading] = list(map(beside_error, tidy[name], tidy["std_error"]))
+        table[heading] = list(map(format, tidy[name], map(number_format, tidy["std_error"])))
     if "note" in tidy:
         table["std. error"] += np.where(tidy["note"] == "", " ", "†")
     table["p-value"] = [f"{p:.3f}" for p in tidy["p_value"]]

@@ -1,6 +1,5 @@
 """What a journal's table holds: a column for each fit, its estimates, its facts and the notes."""
 
-import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
@@ -14,6 +13,7 @@ from ivqravg.inference.diagnostics import describe_marks
 from ivqravg.methods import METHODS
 from ivqravg.results.process import Process
 from ivqravg.results.result import Result
+from ivqravg.results.summary import number_format
 from ivqravg.results.typesetting import Cell, Heading, Row, Table
 
 Label = Callable[[str], str]
@@ -105,11 +105,8 @@ def table(
         for fit in results
         if intervals and (intervals == "wald" or (fit.endog and METHODS[fit.method].is_ivqr))
     }
-    estimates = [
-        row
-        for term in _terms(results, terms)
-        for row in _term_rows(results, term, label, limits, decimals, bounds)
-    ]
+    layout = label, limits, decimals, bounds
+    estimates = [row for t in _terms(results, terms) for row in _term_rows(results, t, *layout)]
     facts = [*_own_rows(rows or {}, len(results)), *_facts(results, label)]
     headings, common = _headings(names, results, label)
     notes = _column_notes(results, label, common)
@@ -208,7 +205,7 @@ def _term_rows(
     names = {fit: name for fit in fits if (name := _own_name(fit, term))}
     form = f"z.{decimals}f"
     if decimals is None:
-        form = _number_format(min(fit.std_errors[name] for fit, name in names.items()))
+        form = number_format(min(fit.std_errors[name] for fit, name in names.items()))
 
     def visible(value: float) -> str:
         """With a digit that is not zero, since 0.000*** would hide the sign."""
@@ -241,19 +238,11 @@ def _term_rows(
         if owner:
             yield row(centre, group, f"{whose}estimate", f"  {whose}estimate")
         yield row(error, group, f"{whose}std. error", "")
-        yield row(
-            lambda fit, name: Cell(fit.pvalues[name], ""), group, f"{whose}p-value", "", "csv"
-        )
+        yield row(lambda f, name: Cell(f.pvalues[name], ""), group, f"{whose}p-value", "", "csv")
     group = [fit for fit in bounds if names.get(fit) in bounds[fit].index]
     yield row(interval, group, "", "", "print")
     yield row(lambda fit, name: Cell(bounds[fit].lower[name], ""), group, "lower", "", "csv")
     yield row(lambda fit, name: Cell(bounds[fit].upper[name], ""), group, "upper", "", "csv")
-
-
-def _number_format(std_error: float) -> str:
-    if not 1e-6 < std_error < 1e10:
-        return ".2e"
-    return f"z.{max(2 - math.floor(math.log10(std_error)), 0)}f"
 
 
 def _facts(fits: Sequence[Result], label: Label) -> Iterator[Row]:
@@ -263,12 +252,10 @@ def _facts(fits: Sequence[Result], label: Label) -> Iterator[Row]:
     yield row("Observations", [fit.nobs for fit in fits])
     yield row("Clusters", [fit.n_clusters for fit in fits])
     yield row("Lags", [fit.lags for fit in fits])
-    groups = [
-        {} if fit.fixed_effects is None else {str(fit.fixed_effects.name): len(fit.fixed_effects)}
-        for fit in fits
-    ]
+    effects = [fit.fixed_effects for fit in fits]
+    groups = [{} if each is None else {str(each.name): len(each)} for each in effects]
     for factor in dict.fromkeys(factor for counts in groups for factor in counts):
-        yield row(f"Absorbed levels of {label(factor)}", [counts.get(factor) for counts in groups])
+        yield row(f"Absorbed groups of {label(factor)}", [counts.get(factor) for counts in groups])
     yield row("First-stage F", [fit.first_stage_f for fit in fits], ",.1f")
     tests = [fit.j_test if fit.j_test and fit.j_test.df else None for fit in fits]
     yield row("J statistic", [test.stat if test else None for test in tests], ",.1f")
@@ -278,13 +265,11 @@ def _facts(fits: Sequence[Result], label: Label) -> Iterator[Row]:
         yield row(f"Weight on {label(part)}", [each.get(part) for each in weights], "z.2f")
 
 
-def _own_rows(rows: Mapping[str, Any], count: int) -> Iterator[Row]:
+def _own_rows(rows: Mapping[str, Any], n: int) -> Iterator[Row]:
     for name, given in rows.items():
-        values = (
-            as_list(given) if np.iterable(given) and not isinstance(given, str) else [given] * count
-        )
-        if len(values) != count:
-            raise ValueError(f"The row {name!r} has {len(values)} values, for {count} columns.")
+        values = list(given) if np.iterable(given) and not isinstance(given, str) else [given] * n
+        if len(values) != n:
+            raise ValueError(f"The row {name!r} has {len(values)} values, for {n} columns.")
         yield Row(_one_line(name), [_own_cell(value) for value in values])
 
 

@@ -87,9 +87,8 @@ def to_latex(table: pd.DataFrame | pd.Series, path: PathLike | None = None, digi
     check_count("digits", digits, 1)
     flat = _flat(table)
     align = "".join("r" if pd.api.types.is_numeric_dtype(kind) else "l" for kind in flat.dtypes)
-    header, *rows = (
-        " & ".join(map(cell, row)) + r" \\" for row in (flat.columns, *flat.itertuples(index=False))
-    )
+    every = flat.columns, *flat.itertuples(index=False)
+    header, *rows = (_latex_row(list(map(cell, row))) for row in every)
     lines = [rf"\begin{{tabular}}{{{align}}}", r"\toprule", header, r"\midrule", *rows]
     return _write("\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""]), path)
 

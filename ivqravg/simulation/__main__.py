@@ -7,12 +7,15 @@ from pathlib import Path
 
 from ivqravg.arguments import check_choice
 from ivqravg.simulation.engine import simulate
-from ivqravg.simulation.experiments import NAMES, experiment
+from ivqravg.simulation.experiments.inference import ACROSS, BORROWING, DEPENDENCE
+from ivqravg.simulation.experiments.panels import PANELS
 from ivqravg.simulation.studies import STUDIES, study, write_summaries, write_tables
+
+EXPERIMENTS = {"across": ACROSS, "borrowing": BORROWING, "dependence": DEPENDENCE, "panels": PANELS}
 
 
 def main(arguments: list[str] | None = None) -> None:
-    every = (*STUDIES, *NAMES)
+    every = (*STUDIES, *EXPERIMENTS)
     parser = argparse.ArgumentParser(prog="python -m ivqravg.simulation", description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(every)} (default: all)")
     parser.add_argument("--work", type=Path, default="runs", help="folder of saved replications")
@@ -21,9 +24,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--seed", type=int, help="the seed, if not the study's")
     parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
     given = parser.parse_args(arguments)
-    changes = {
-        key: value for key in ("n_reps", "seed") if (value := getattr(given, key)) is not None
-    }
+    changes = {k: v for k, v in vars(given).items() if k in ("n_reps", "seed") and v is not None}
     out = given.out or given.work
     try:
         for name in given.studies:
@@ -35,7 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
                 write_summaries(run, name, out)
                 outcome = str(run)
             else:
-                table = replace(experiment(name), **changes).run(given.jobs)
+                table = replace(EXPERIMENTS[name], **changes).run(given.jobs)
                 write_tables({"summary": table}, table.attrs, name, out)
                 outcome = f"{len(table)} rows"
             seconds = time.perf_counter() - began

@@ -3,31 +3,24 @@
 import os
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
-from ivqravg.arguments import LEVEL, PROGRESS, SEED, Options, check_count, check_taus
+from ivqravg.arguments import LEVEL, Options, check_count, check_taus
 from ivqravg.averaging import Average
-from ivqravg.errors import DataWarning, progress_bar, silenced, warn
+from ivqravg.errors import progress_bar, silenced, warn
 from ivqravg.inference.covariance import infer, wald_intervals
 from ivqravg.methods import METHODS, method_names
 from ivqravg.model import IVQR
 from ivqravg.problem import Problem
 from ivqravg.simulation.designs import DGP
 from ivqravg.simulation.risk import Simulation
-from ivqravg.simulation.store import (
-    Block,
-    Rule,
-    Store,
-    choose_rule,
-    fingerprint,
-    warn_of_old_revisions,
-)
+from ivqravg.simulation.store import Block, Rule, Store, choose_rule, fingerprint
 
 _BLOCK = 20  # replications in one task and one file; part of the stored format
 _PER_FIT = ("params", "weights", "lower", "upper", "error", "seconds")
@@ -45,8 +38,7 @@ def replication(design: DGP, index: int = 0, seed: int = 0) -> IVQR:
     return IVQR(**design.draw(np.random.default_rng([seed, fingerprint(design), index, 0])))
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(NamedTuple):
     position: int  # of the design in the run
     design: DGP
     reps: range
@@ -62,11 +54,11 @@ def simulate(
     methods: Sequence[str] | None = None,
     n_reps: int = 200,
     *,
-    seed: int = SEED,
+    seed: int = 0,
     path: str | os.PathLike[str] | None = None,
     n_jobs: int = -1,
     intervals: bool = False,
-    progress: bool = PROGRESS,
+    progress: bool = True,
     published_see: bool = False,
     **options: Any,
 ) -> Simulation:
@@ -98,7 +90,7 @@ def simulate(
         Show a progress bar if the run takes more than a moment.
     published_see
         Give ``see`` the bandwidth of the paper's tables, with no check of its bias. The other
-        methods keep their
+        methods keep their checks.
     **options
         Options of ``IVQR.fit``. Here ``n_bootstrap`` is 50 by default, as in the paper.
     """
@@ -138,7 +130,7 @@ def simulate(
             tasks.append(Task(d, designs[d], reps(start), quantiles, missing, checked, intervals))
     if store and tasks:
         saved = {name.partition("/")[0] for block in blocks.values() for name in block}
-        warn_of_old_revisions(rules, saved, store.folder)
+        store.warn_of_old_revisions(rules, saved)
 
     # Threads share one BLAS limit. Setting it here too means that none of them can leave it set.
     with threadpool_limits(1), progress_bar(len(tasks), "simulate", progress, delay=2) as advance:
@@ -159,8 +151,7 @@ def simulate(
     if len(failures := run.failures()):
         warn(
             f"{len(failures)} fits failed and are left out of the summaries; failures() lists "
-            f"them. The first: {failures['error'].iloc[0]}",
-            DataWarning,
+            f"them. The first: {failures['error'].iloc[0]}"
         )
     return run
 
@@ -194,9 +185,7 @@ def run_task(task: Task) -> tuple[Task, Block]:
                     fits[rule] += [_failure(error)] * len(task.taus)
                 continue
             if len(model.terms) != p:
-                raise ValueError(
-                    f"truth() gives {p} coefficients, but the terms are {model.terms}."
-                )
+                raise ValueError(f"truth() gives {p} coefficients, for the terms {model.terms}.")
             block["terms"] = np.array(model.terms)
             options = replace(task.options, seed=_bootstrap_seed(task, index))
             for tau in task.taus:
@@ -204,9 +193,7 @@ def run_task(task: Task) -> tuple[Task, Block]:
                 for rule in task.rules:
                     fits[rule].append(_fit(problem, rule, task.intervals))
     for rule, rows in fits.items():
-        block |= {
-            f"{rule.prefix}/{kind}": values for kind, values in _as_arrays(task, rows, p).items()
-        }
+        block |= {f"{rule.prefix}/{kind}": a for kind, a in _as_arrays(task, rows, p).items()}
     return task, block
 
 
@@ -243,14 +230,8 @@ def _as_arrays(task: Task, fits: list[Block], p: int) -> Block:
     """One method's fits as arrays of replication by tau, with NaN where a fit failed."""
     components: list[str] = next((fit["components"] for fit in fits if "components" in fit), [])
     limits = np.full(p if task.intervals else 0, np.nan)
-    blanks: Block = {
-        "params": np.full(p, np.nan),
-        "weights": np.full(len(components), np.nan),
-        "lower": limits,
-        "upper": limits,
-        "error": "",
-        "seconds": 0.0,
-    }
+    blanks: Block = {"params": np.full(p, np.nan), "weights": np.full(len(components), np.nan)}
+    blanks |= {"lower": limits, "upper": limits, "error": "", "seconds": 0.0}
     arrays = {"components": np.array(components, dtype=str)}
     for kind, blank in blanks.items():
         values = np.array([fit.get(kind, blank) for fit in fits])
@@ -267,8 +248,7 @@ def join(blocks: list[Block], rules: Sequence[Rule], n_reps: int) -> Block:
         for name in _PER_FIT:
             parts = [block[f"{rule.prefix}/{name}"] for block in blocks]
             if name == "weights":
-                parts = [
-                    a if a.size else np.full((*a.shape[:2], len(components)), np.nan) for a in parts
-                ]
+                count = len(components)
+                parts = [a if a.size else np.full((*a.shape[:2], count), np.nan) for a in parts]
             joined[f"{rule.method}/{name}"] = np.concatenate(parts)[:n_reps]
     return joined

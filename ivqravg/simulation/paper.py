@@ -72,10 +72,8 @@ def beside_published(name: str, summary: pd.DataFrame | None = None) -> pd.DataF
     theirs, ours = published(name), stored(name) if summary is None else summary
     if name == "model3":
         keys = ["tau", "fixed", "level", "method"]
-        ours, theirs = (
-            table.melt(keys, var_name="bound", value_name="relative")
-            for table in (bounds(ours), theirs)
-        )
+        ours = bounds(ours).melt(keys, var_name="bound", value_name="relative")
+        theirs = theirs.melt(keys, var_name="bound", value_name="relative")
     elif name == "model1":
         # A run numbers its own designs, so find the paper's numbers from the parameters.
         numbered = pd.DataFrame([fields(design) for design in grid(name)])[["c1", "c2", "c3"]]

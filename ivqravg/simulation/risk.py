@@ -113,12 +113,10 @@ class Simulation:
             own = _resampled_rmse(errors[solved])
             paired = own if both.all() else _resampled_rmse(errors[both])
             ratio = paired / _resampled_rmse(base_errors[both])
-            figures = own[0], own[1:].std(), ratio[0], ratio[1:].std(), int(np.sum(~solved))
-            names = "rrmse", "rrmse_se", "relative", "relative_se", "failed"
             absolute = np.abs(errors[both]).sum() / (np.abs(base_errors[both]).sum() or np.nan)
-            rows.append(
-                labels | dict(zip(names, figures, strict=True)) | {"relative_mae": absolute}
-            )
+            figures = {"rrmse": own[0], "rrmse_se": own[1:].std()}
+            figures |= {"relative": ratio[0], "relative_se": ratio[1:].std()}
+            rows.append(labels | figures | {"failed": int(sum(~solved)), "relative_mae": absolute})
         return pd.DataFrame(rows)
 
     def estimates(self) -> pd.DataFrame:
@@ -129,9 +127,8 @@ class Simulation:
             reps, terms = solved.repeat(len(truth)), np.tile(np.arange(len(truth)), len(solved))
             columns = {"replication": reps, "term": cell["terms"][terms], "truth": truth[terms]}
             repeated = {name: [value] * len(reps) for name, value in labels.items()}
-            frames.append(
-                pd.DataFrame(repeated | columns | {"estimate": cell["params"][reps, terms]})
-            )
+            columns["estimate"] = cell["params"][reps, terms]
+            frames.append(pd.DataFrame(repeated | columns))
         return pd.concat(frames, ignore_index=True)
 
     def weights(self) -> pd.DataFrame:
@@ -166,6 +163,5 @@ class Simulation:
             for replication, message in enumerate(cell["error"])
             if message
         ]
-        return pd.DataFrame(
-            rows or {name: [] for name in ("design", "tau", "method", "replication", "error")}
-        )
+        names = "design", "tau", "method", "replication", "error"
+        return pd.DataFrame(rows or {name: [] for name in names})

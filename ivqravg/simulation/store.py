@@ -21,7 +21,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ivqravg.errors import DataWarning, listing, warn
+from ivqravg.errors import listing, warn
 from ivqravg.methods import METHODS
 from ivqravg.simulation.designs import DGP
 
@@ -46,9 +46,8 @@ def canonical(value: Any) -> Any:
 
 
 def fields(design: DGP) -> dict[str, Any]:
-    if isinstance(design, type) or not (
-        dataclasses.is_dataclass(design) and hasattr(design, "draw") and hasattr(design, "truth")
-    ):
+    has_methods = hasattr(design, "draw") and hasattr(design, "truth")
+    if isinstance(design, type) or not dataclasses.is_dataclass(design) or not has_methods:
         raise ValueError(
             "A design must be an instance of a dataclass with the methods draw(rng) and "
             f"truth(tau), such as Model1(c1=0.5), not {design!r}."
@@ -75,18 +74,14 @@ class Store:
         file, wanted = self.folder / "settings.json", canonical(settings)
         if not file.exists():
             if any(self.folder.glob("*.npz")):
-                raise ValueError(
-                    f"{self.folder} has results but no settings.json. Use a new folder."
-                )
+                raise ValueError(f"{self.folder} has results but no settings.json. Use another.")
             text = json.dumps({"format_version": FORMAT_VERSION, **wanted}, indent=2)
             _write_atomically(file, lambda out: out.write(text.encode()))
             return
         try:
             saved = dict(json.loads(file.read_text(encoding="utf-8")))
         except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"{file} is damaged ({error}). Restore it or use a new folder."
-            ) from None
+            raise ValueError(f"{file} is damaged ({error}). Restore it, or start anew.") from None
         check_version(saved.get("format_version"), file)
         if changed := [
             f"{name}={saved.get(name)!r} there but {value!r} here"
@@ -109,7 +104,7 @@ class Store:
             with file.open("rb") as source, np.load(source, allow_pickle=False) as archive:
                 block = dict(archive)
         except (ValueError, OSError, EOFError, zipfile.BadZipFile):
-            warn(f"{file} is damaged, so its replications are run again.", DataWarning)
+            warn(f"{file} is damaged, so its replications are run again.")
             return {}
         check_version(int(block.pop("format_version", 0)), file)
         if "population" in block and block["population"] != getattr(design, "version", ""):
@@ -124,6 +119,21 @@ class Store:
         if version := getattr(design, "version", ""):
             arrays["population"] = version
         _write_atomically(self._file(design, start), lambda out: np.savez_compressed(out, **arrays))
+
+    def warn_of_old_revisions(self, rules: Sequence["Rule"], saved: set[str]) -> None:
+        """Say what adding to the folder means for the methods that have changed since."""
+        outdated = [rule for rule in rules if any(old.prefix in saved for old in rule.older)]
+        if rerun := [rule.method for rule in outdated if rule.is_current]:
+            warn(
+                f"{self.folder} holds results of an older revision of {listing(rerun)}, which "
+                "cannot be extended. So this run takes all their replications from today's rule. "
+                "The old results stay in the files."
+            )
+        if kept := [rule.method for rule in rules if not rule.is_current]:
+            warn(
+                f"The results for {listing(kept)} come from an older revision in {self.folder}, "
+                "and what is added uses today's rules. For today's throughout, use a new folder."
+            )
 
 
 def check_version(version: Any, file: Path) -> None:
@@ -169,26 +179,3 @@ def choose_rule(method: str, published: bool, is_complete: Callable[[Rule], bool
     """The newest revision whose results are all saved, or else today's."""
     today = Rule(method, METHODS[method].revision, published)
     return next(filter(is_complete, [today, *today.older]), today)
-
-
-def warn_of_old_revisions(rules: Sequence[Rule], saved: set[str], folder: Path) -> None:
-    """Say what adding to a folder means for the methods that have changed since it was made."""
-    rerun = [
-        rule.method
-        for rule in rules
-        if rule.is_current and any(old.prefix in saved for old in rule.older)
-    ]
-    kept = [rule.method for rule in rules if not rule.is_current]
-    if rerun:
-        warn(
-            f"{folder} holds results of an older revision of {listing(rerun)}, which cannot be "
-            "extended. So this run takes all their replications from today's rule. The old results "
-            "stay in the files.",
-            DataWarning,
-        )
-    if kept:
-        warn(
-            f"The results for {listing(kept)} come from an older revision, saved in {folder}, and "
-            "what is added uses today's rules. For today's rules throughout, use a new folder.",
-            DataWarning,
-        )

@@ -18,17 +18,7 @@ from ivqravg.simulation.designs import DGP, Model1, Model2, Model3, Resampled, S
 from ivqravg.simulation.risk import Simulation
 from ivqravg.simulation.store import FORMAT_VERSION, canonical, check_version
 
-STUDIES = (
-    "model1",
-    "model2",
-    "model3",
-    "model3_losses",
-    "worst_cells",
-    "consistency",
-    "coverage",
-    "real_data",
-    "stress",
-)
+Settings = dict[str, Any]
 
 SLICES = {"c0": (0, 0.2, 0.4), "hetero": (0, 0.5, 1)}  # of model 3: what is held fixed, and where
 
@@ -90,6 +80,55 @@ def grid(name: str, **fields: Any) -> list[DGP]:
     ]
 
 
+def _studies() -> dict[str, Settings]:
+    paper = {"taus": (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8), "n_reps": 200, "n_bootstrap": 50}
+    paper |= {"jacobian": "gaussian", "loss": "slopes", "published_see": True}
+    plugin, model1 = ("ivqr", "see", "avg_plugin"), grid("model1")
+    awkward = {"taus": (0.1, 0.25, 0.5, 0.75, 0.85, 0.9), "methods": plugin, "n_reps": 500}
+    again = {"n_reps": 4000, "seed": 1}  # a new seed, since the first one chose the cells
+    return {
+        "model1": paper | {"designs": model1, "n_reps": 400, "jacobian": "nonparametric"},
+        "model2": paper | {"designs": grid("model2") + grid("model2", error="chi2")},
+        "model3": paper | {"designs": grid("model3")},
+        "model3_losses": {
+            **(paper | again),
+            "designs": [Model3(0.2, 0.8), Model3(0.3, 1.0), Model3(0.4, 0.8)],
+            "taus": (0.2, 0.5),
+            "methods": ("ivqr", "see", "avg_2sls", "avg_qr", "avg_bootstrap"),
+            "bandwidth": "smallest",  # makes see the bootstrap's IVQR, and changes no other method
+        },
+        "worst_cells": {
+            "designs": [model1[number - 1] for number in (4, 13, 14)],
+            "taus": (0.4, 0.5, 0.6),
+            "methods": plugin,
+            **again,
+        },
+        "consistency": {
+            "designs": [Skewed(n=n) for n in (300, 3000, 30_000)],
+            "taus": (0.25, 0.5, 0.75),
+            "methods": ("ivqr", "see", "qr", "2sls", "avg_plugin"),
+            "n_reps": 1000,
+        },
+        "coverage": {
+            "designs": [
+                *model1,
+                *(Model2(c0, error) for error in ("gaussian", "chi2") for c0 in (0.0, 0.4)),
+                *(Model3(c0, hetero) for c0, hetero in ((0.0, 0.0), (0.2, 0.5), (0.4, 1.0))),
+                Skewed(n_clusters=50),
+            ],
+            "taus": (0.1, 0.3, 0.5, 0.7, 0.9),
+            "methods": ("ivqr",),
+            "n_reps": 1000,
+            "intervals": True,
+        },
+        "real_data": awkward | {"designs": _REAL_DATA, "intervals": True},
+        "stress": awkward | {"designs": _STRESS, "intervals": True},
+    }
+
+
+STUDIES = tuple(_studies())
+
+
 def study(name: str, **changes: Any) -> dict[str, Any]:
     """Return the arguments with which ``simulate`` reruns a stored study.
 
@@ -110,81 +149,19 @@ def study(name: str, **changes: Any) -> dict[str, Any]:
     ('nonparametric', 400)
     """
     check_choice("name", name, STUDIES)
-    settings: dict[str, Any]
-    if name == "coverage":
-        settings = {
-            "designs": [
-                *grid("model1"),
-                *(Model2(c0, error) for error in ("gaussian", "chi2") for c0 in (0.0, 0.4)),
-                *(Model3(c0, hetero) for c0, hetero in ((0.0, 0.0), (0.2, 0.5), (0.4, 1.0))),
-                Skewed(n_clusters=50),
-            ],
-            "taus": (0.1, 0.3, 0.5, 0.7, 0.9),
-            "methods": ("ivqr",),
-            "n_reps": 1000,
-            "intervals": True,
-        }
-    elif name == "worst_cells":  # a new seed, since the first one chose these cells
-        settings = {
-            "designs": [grid("model1")[number - 1] for number in (4, 13, 14)],
-            "taus": (0.4, 0.5, 0.6),
-            "methods": ("ivqr", "see", "avg_plugin"),
-            "n_reps": 4000,
-            "seed": 1,
-        }
-    elif name == "model3_losses":  # a new seed here too
-        settings = study("model3") | {
-            "designs": [Model3(0.2, 0.8), Model3(0.3, 1.0), Model3(0.4, 0.8)],
-            "taus": (0.2, 0.5),
-            "methods": ("ivqr", "see", "avg_2sls", "avg_qr", "avg_bootstrap"),
-            "bandwidth": "smallest",  # makes see the bootstrap's IVQR, and changes no other method
-            "n_reps": 4000,
-            "seed": 1,
-        }
-    elif name in ("real_data", "stress"):
-        settings = {
-            "designs": _REAL_DATA if name == "real_data" else _STRESS,
-            "taus": (0.1, 0.25, 0.5, 0.75, 0.85, 0.9),
-            "methods": ("ivqr", "see", "avg_plugin"),
-            "n_reps": 500,
-            "intervals": True,
-        }
-    elif name == "consistency":
-        settings = {
-            "designs": [Skewed(n=n) for n in (300, 3000, 30_000)],
-            "taus": (0.25, 0.5, 0.75),
-            "methods": ("ivqr", "see", "qr", "2sls", "avg_plugin"),
-            "n_reps": 1000,
-        }
-    else:
-        settings = {
-            "designs": grid(name) + (grid(name, error="chi2") if name == "model2" else []),
-            "taus": (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8),
-            "n_reps": 400 if name == "model1" else 200,
-            "n_bootstrap": 50,
-            "jacobian": "nonparametric" if name == "model1" else "gaussian",
-            "loss": "slopes",
-            "published_see": True,
-        }
-    return {"seed": 0} | settings | changes
+    return {"seed": 0} | _studies()[name] | changes
 
 
 def write_summaries(run: Simulation, name: str, folder: Path) -> None:
     tables = {"summary": run.summary(), "weights": run.weights()}
     if run.settings["intervals"]:
         tables["coverage"] = run.coverage()
-    about = {
-        **canonical(run.settings),
-        "methods": run.methods,
-        "failed_fits": len(run.failures()),
-        "processor_seconds": round(run.seconds),
-    }
+    about = canonical(run.settings) | {"methods": run.methods, "failed_fits": len(run.failures())}
+    about["processor_seconds"] = round(run.seconds)
     write_tables({kind: table for kind, table in tables.items() if len(table)}, about, name, folder)
 
 
-def write_tables(
-    tables: dict[str, pd.DataFrame], about: dict[str, Any], name: str, folder: Path
-) -> None:
+def write_tables(tables: dict[str, pd.DataFrame], about: Settings, name: str, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for kind, table in tables.items():
         file = folder / f"{name}_{kind}.csv"

@@ -1,5 +1,7 @@
 """Inverse quantile regression and the robust confidence set."""
 
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -68,8 +70,9 @@ def test_the_true_slope_is_rejected_at_the_nominal_rate(draw, instrument):
     ],
 )
 @pytest.mark.parametrize("statistic", ["ar", "wald"])
-@pytest.mark.filterwarnings("ignore:Hansen")
 def test_odd_sets_say_what_they_are(sample, outcome, instruments, words, ends, statistic):
+    warnings.filterwarnings("ignore", "Hansen")
+
     found = IVQR.from_formula(f"{outcome} ~ w + [d ~ {instruments}]", sample).robust_conf_set(
         statistic=statistic
     )

@@ -1,5 +1,7 @@
 """Standard errors against their large-sample values, by the sandwich and by the bootstrap."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -50,8 +52,9 @@ def test_averaging_weights_see_the_clusters_too(sample, method):
     assert variance("row") == pytest.approx(4 * variance(None), rel=0.35)
 
 
-@pytest.mark.filterwarnings("ignore:Hansen")  # 100 copies of one sample do reject
 def test_whole_weights_shrink_the_errors_only_if_they_are_frequencies(sample, model):
+    warnings.filterwarnings("ignore", "Hansen")  # 100 copies of one sample do reject
+
     def errors(weight_type):
         weighted = IVQR.from_formula(FORMULA, sample, 99 + sample.row % 3, weight_type=weight_type)
         return weighted.fit(0.5, "2sls").std_errors[1:] / model.fit(0.5, "2sls").std_errors[1:]

@@ -1,5 +1,7 @@
 """Tests reject true hypotheses about as often as they claim to, and false ones more often."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -22,8 +24,9 @@ def test_size_and_coverage(draw):
     assert np.mean(rejections, axis=0) == pytest.approx([0.2] * 4, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:Hansen")
 def test_each_test_detects_its_own_failure(draw):
+    warnings.filterwarnings("ignore", "Hansen")
+
     def rejected(data):
         model = IVQR(data.y, None, data.d, data[["z1", "z2"]])
         with_qr, with_2sls = model.fit(0.2, "avg_qr"), model.fit(0.2, "avg_2sls")

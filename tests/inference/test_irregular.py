@@ -56,7 +56,11 @@ def test_inverse_qr_breaks_a_tie_as_smoothing_does():
     model = IVQR(weeks, None, d, z)
     fit, smoothed = fit_quietly(model, 0.6, "inverse_qr"), fit_quietly(model, 0.6)
     assert fit.params["endog"] == pytest.approx(smoothed.params["endog"], abs=2)
-    assert any("in a tie" in message for message in fit.warnings)
+    assert fit.warnings == smoothed.warnings
+    # The standard error spans the tie, as the score interval does.
+    assert fit.conf_int().loc["endog"].tolist() == pytest.approx(
+        model.robust_conf_set(0.6).hull, abs=3
+    )
 
 
 def test_inverse_qr_finds_a_local_minimum_where_far_slopes_have_a_huge_variance():

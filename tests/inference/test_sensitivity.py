@@ -18,7 +18,7 @@ FORMULA = "y ~ w + [d ~ z1 + z2]"
 @pytest.fixture(scope="module")
 def data(draw):
     data = draw(1200, endogeneity=0)
-    return data.assign(firm=data.row % 30, year=data.row // 30, count=1 + data.row % 3)
+    return data.assign(firm=data.row % 30, cohort=data.row // 30, count=1 + data.row % 3)
 
 
 def analysis(safe, simple, simple_error=0.3, correlation=0.3):
@@ -51,7 +51,7 @@ def test_no_other_weight_is_shorter(bound, error, correlation):
         ({}, {"jacobian": "silverman"}),
         ({"weights": "count"}, {}),
         ({"weights": "share", "clusters": "firm"}, {}),
-        ({"clusters": ["firm", "year"]}, {}),
+        ({"clusters": ["firm", "cohort"]}, {}),
         ({"absorb": "firm", "clusters": "firm"}, {}),
         ({}, {"cov_type": "hac"}),
         ({}, {"cov_type": "bootstrap", "n_bootstrap": 10}),

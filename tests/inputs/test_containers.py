@@ -42,7 +42,9 @@ def test_other_libraries_tables_are_read_by_name(data, convert):
         assert_array_equal(encode(given), by_pandas(data))
 
     parts = [["y"], ["g", "x"], ["d"], ["z"]]
-    expected, by_pandas = from_arrays(*(data[names] for names in parts), data.w, data.firm)
+    expected, by_pandas = from_arrays(
+        *(data[names] for names in parts), weights=data.w, clusters=data.firm
+    )
     design, encode = from_arrays(
         data.y.set_axis(np.arange(N) + 100),
         *(table.select(names) for names in parts[1:]),
@@ -68,5 +70,7 @@ def test_levels_of_the_index_serve_as_columns(data):
     expected, by_columns = from_formula(formula, data, "w", "firm")
     assert_same(design, expected)
     assert_array_equal(encode(indexed), by_columns(data))
-    design, _ = from_arrays(indexed.y, None, indexed.d, indexed.z, "w", "firm")
-    assert_same(design, from_arrays(data.y, None, data.d, data.z, data.w, data.firm)[0])
+    design, _ = from_arrays(indexed.y, None, indexed.d, indexed.z, weights="w", clusters="firm")
+    assert_same(
+        design, from_arrays(data.y, None, data.d, data.z, weights=data.w, clusters=data.firm)[0]
+    )

@@ -25,7 +25,7 @@ def data():
 
 def design_of(data, exog=("x",), endog=("d",), instruments=("z",), weights=None, clusters=None):
     parts = [data[list(names)] for names in (exog, endog, instruments)]
-    return from_arrays(data.y, *parts, weights, clusters)[0]
+    return from_arrays(data.y, *parts, weights=weights, clusters=clusters)[0]
 
 
 def with_ones(*columns):
@@ -34,7 +34,9 @@ def with_ones(*columns):
 
 @pytest.mark.parametrize("convert", [pd.Series.copy, pd.Series.to_numpy, pd.Series.tolist])
 def test_layout_is_the_same_for_any_container(data, convert):
-    design, _ = from_arrays(*(convert(data[name]) for name in "yxdzwg"))
+    design, _ = from_arrays(
+        *(convert(data[name]) for name in "yxdz"), weights=convert(data.w), clusters=convert(data.g)
+    )
     assert_array_equal(design.y, data.y)
     assert_array_equal(design.x, with_ones(data.x, data.d))
     assert_array_equal(design.z, with_ones(data.x, data.z))

@@ -9,7 +9,7 @@ from ivqravg import estimators, smoothed_indicator
 from ivqravg.arguments import Options
 from ivqravg.estimators import SMOOTHERS, polynomial, ramp
 from ivqravg.numerics.moments import BatchedMoments
-from ivqravg.numerics.solver import continuation, minimise
+from ivqravg.numerics.solver import Stop, continuation, minimise
 
 pytestmark = pytest.mark.filterwarnings("error")
 TAU, TRUTH = 0.4, np.array([0.75, 1.0, 2.0])
@@ -41,9 +41,7 @@ def test_each_member_of_a_batch_solves_its_own_equations(matrices):
     y, x, z = matrices
     z, weights = z[:, :3], resamples(8)
     moments = BatchedMoments(y, x, z, weights, TAU, polynomial)
-    betas, h = continuation(
-        moments, np.tile(TRUTH, (8, 1)), 2, 0.25, retry_above=0.25, tolerance=1e-9
-    )
+    betas, h = continuation(moments, np.tile(TRUTH, (8, 1)), (2, 0.25, 0.25), Stop(1e-9))
     assert np.median(h) == 0.25
     for beta, w, width in zip(betas, weights, h, strict=True):
         assert_allclose(plain_moments(beta, y, x, z, w, width, "polynomial"), 0, atol=1e-9)
@@ -52,8 +50,8 @@ def test_each_member_of_a_batch_solves_its_own_equations(matrices):
 def test_a_batch_takes_the_steps_of_single_fits(matrices):
     moments = BatchedMoments(*matrices, resamples(8), TAU, polynomial)
     starts, h = np.tile(TRUTH, (8, 1)), np.full(8, 0.5)
-    together = minimise(moments, starts, h, np.arange(8))[0]
-    alone = [minimise(moments, starts[:1], h[:1], np.array([j]))[0][0] for j in range(8)]
+    together = minimise(moments, starts, h, np.arange(8), Stop())[0]
+    alone = [minimise(moments, starts[:1], h[:1], np.array([j]), Stop())[0][0] for j in range(8)]
     assert_allclose(together, alone, atol=1e-5)
 
 
@@ -75,4 +73,4 @@ def test_equations_with_no_root_are_reported_unsolved(matrices):
     out_of_reach = np.zeros((1, 4, 4))
     out_of_reach[:, :, -1] = 9  # a constant in each moment, far beyond its range
     moments = BatchedMoments(y, x, z, resamples(1), TAU, ramp, linear=out_of_reach)
-    assert continuation(moments, TRUTH[None], 1, 0.1, retry_above=0.1, tolerance=1e-9)[1] == np.inf
+    assert continuation(moments, TRUTH[None], (1, 0.1, 0.1), Stop(1e-9))[1] == np.inf

@@ -8,7 +8,7 @@ import pytest
 from bs4 import BeautifulSoup
 
 from ivqravg import IVQR, WeakInstrumentWarning, to_csv, to_latex
-from ivqravg.results.summary import beside_error
+from ivqravg.results.summary import number_format
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,8 +76,8 @@ def test_a_series_and_stacked_columns_export_with_one_header():
         (5313.4, 573.2, "5313"),
         (0.08912, 0.0162, "0.0891"),
         (-1e-9, 1, "0.00"),
-        (2e-9, 1e-10, "2.000e-09"),
+        (2e-9, 1e-10, "2.00e-09"),
     ],
 )
 def test_a_summary_rounds_to_the_standard_error(value, error, expected):
-    assert beside_error(value, error) == expected
+    assert format(value, number_format(error)) == expected

@@ -79,7 +79,7 @@ def test_different_models_share_one_table(draw):
     rows = {row[0]: row[1:] for row in rows_of(shown)}
     assert rows["Outcome"] == ["y", "u"]
     assert rows["Intercept"][:2] == ["", ""] and rows["d"][2] == ""
-    assert rows["Clusters"] == rows["Absorbed levels of firm"] == ["40", "40", ""]
+    assert rows["Clusters"] == rows["Absorbed groups of firm"] == ["40", "40", ""]
     assert rows["Lags"] == ["", "", "2"]
     assert r"\multicolumn{2}{c}{Panel} & Series" in shown.to_latex()
     assert "In (3): Newey-West" in str(shown)

@@ -5,13 +5,12 @@ from dataclasses import replace
 import pytest
 
 from ivqravg.simulation import stored
-from ivqravg.simulation.__main__ import main
-from ivqravg.simulation.experiments import NAMES, experiment
+from ivqravg.simulation.__main__ import EXPERIMENTS, main
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", EXPERIMENTS)
 def test_a_stored_experiment_has_todays_settings_and_columns(name):
-    kept, design = stored(name), experiment(name)
+    kept, design = stored(name), EXPERIMENTS[name]
     assert (kept.attrs["n_reps"], kept.attrs["seed"]) == (design.n_reps, design.seed)
     again = replace(design, cells=design.cells[:1], n_reps=3).run(n_jobs=1)
     assert list(again.columns) == list(kept.columns)

@@ -9,8 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ivqravg.errors import listing
-from ivqravg.inputs import warn
+from ivqravg.errors import listing, warn
 
 Cell = str | float  # Excel's own numbers stay numbers, since no decimal mark applies to them
 SAMPLE_LINES = 500  # enough to recognise the delimiter and the header

@@ -19,8 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivqravg.errors import DataWarning
-from ivqravg.inputs import warn
+from ivqravg.errors import DataWarning, warn
 from ivqravg.inputs.files.cells import QUOTED, SAMPLE_LINES, Grid, is_number, trim, trim_all
 
 MAX_COLUMNS = 20_000  # of a text file; a sheet has at most 16,384

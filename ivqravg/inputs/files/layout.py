@@ -7,7 +7,7 @@ from itertools import count, dropwhile, takewhile
 import numpy as np
 import pandas as pd
 
-from ivqravg.inputs import warn
+from ivqravg.errors import warn
 from ivqravg.inputs.files.cells import SAMPLE_LINES, Grid, is_number, is_word, name_lines
 
 _FOOTER = re.compile(

@@ -1,6 +1,5 @@
 """Stored studies that score something other than one estimate, such as a test or a band."""
 
-import importlib
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,16 +10,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from ivqravg.arguments import SEED, check_count
+from ivqravg.arguments import check_count
 from ivqravg.errors import ConvergenceError, silenced
-
-# The module that defines each, under its name in capitals.
-NAMES = {
-    "across": "inference",
-    "borrowing": "inference",
-    "dependence": "inference",
-    "panels": "panels",
-}
 
 Row = dict[str, Any]
 
@@ -29,15 +20,15 @@ Row = dict[str, Any]
 class Experiment:
     """``trial(rng, **cell)`` gives rows of figures, which ``summarise`` turns into one table.
 
-    Each row also gets its cell's settings and its ``replication``. Add new cells at the end,
-    since a cell's position is part of its seed.
+    Each row also gets its cell's settings. Add new cells at the end, since a cell's position is
+    part of its seed.
     """
 
     cells: Sequence[Row]
     trial: Callable[..., list[Row]]
     summarise: Callable[[pd.DataFrame], pd.DataFrame]
     n_reps: int
-    seed: int = SEED
+    seed: int = 0
 
     def run(self, n_jobs: int = -1) -> pd.DataFrame:
         """Return the table. Its ``attrs`` hold the settings, failed trials and processor time."""
@@ -47,12 +38,8 @@ class Experiment:
             done = Parallel(n_jobs)(delayed(self._run_cell)(j) for j in range(len(self.cells)))
         rows, failures, seconds = zip(*done, strict=True)
         table = self.summarise(pd.DataFrame([row for of_cell in rows for row in of_cell]))
-        table.attrs = {
-            "n_reps": self.n_reps,
-            "seed": self.seed,
-            "failed_fits": sum(failures),
-            "processor_seconds": round(sum(seconds)),
-        }
+        table.attrs = {"n_reps": self.n_reps, "seed": self.seed, "failed_fits": sum(failures)}
+        table.attrs["processor_seconds"] = round(sum(seconds))
         return table
 
     def _run_cell(self, position: int) -> tuple[list[Row], int, float]:
@@ -61,11 +48,12 @@ class Experiment:
             for index in range(self.n_reps):
                 rng = np.random.default_rng([self.seed, position, index])
                 try:
-                    rows += [cell | {"replication": index} | row for row in self.trial(rng, **cell)]
+                    rows += [cell | row for row in self.trial(rng, **cell)]
                 except ConvergenceError:
                     failures += 1
         return rows, failures, time.thread_time() - began
 
 
-def experiment(name: str) -> Experiment:
-    return getattr(importlib.import_module(f"{__name__}.{NAMES[name]}"), name.upper())
+def means_by(*keys: str) -> Callable[[pd.DataFrame], pd.DataFrame]:
+    """The usual summary: each figure's mean over the replications."""
+    return lambda rows: rows.groupby(list(keys), as_index=False, sort=False).mean()

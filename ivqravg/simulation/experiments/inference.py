@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-import pandas as pd
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 from scipy.special import ndtr
@@ -12,7 +11,7 @@ from scipy.stats import chi2
 from ivqravg.arguments import Array
 from ivqravg.model import IVQR
 from ivqravg.simulation.designs import Model1
-from ivqravg.simulation.experiments import Experiment, Row
+from ivqravg.simulation.experiments import Experiment, Row, means_by
 
 # Uniform 95% bands, and 5% tests on the quantile process (chapter 14)
 
@@ -46,26 +45,14 @@ def _process_trial(
     return [row]
 
 
-def _process_table(rows: pd.DataFrame) -> pd.DataFrame:
-    settings = ["n", "clustered", "endogeneity", "growth"]
-    return rows.drop(columns="replication").groupby(settings, as_index=False, sort=False).mean()
-
-
-def _cell(
-    n: int = 1000, clustered: bool = False, endogeneity: float = 0.5, growth: float = 0
-) -> Row:
-    return {"n": n, "clustered": clustered, "endogeneity": endogeneity, "growth": growth}
-
-
+_USUAL: Row = {"n": 1000, "clustered": False, "endogeneity": 0.5, "growth": 0}
 ACROSS = Experiment(
     [
-        _cell(endogeneity=0),
-        _cell(endogeneity=0, clustered=True),
-        _cell(endogeneity=0, n=4000),
-        *(_cell(growth=growth) for growth in (0, 0.5, 1, 1.5, 2)),
+        *(_USUAL | {"endogeneity": 0} | each for each in ({}, {"clustered": True}, {"n": 4000})),
+        *(_USUAL | {"growth": growth} for growth in (0, 0.5, 1, 1.5, 2)),
     ],
     _process_trial,
-    _process_table,
+    means_by(*_USUAL),
     n_reps=600,
 )
 
@@ -97,22 +84,10 @@ def _bias_aware_trial(rng: np.random.Generator, borrow: str, tau: float, bias: f
     design = design_with(bias, borrow, tau)
     model, truth = IVQR(**design.draw(rng)), design.truth(tau)[1]
     table = model.sensitivity(tau, borrow=borrow, bounds=[*_SIZES, np.inf]).table
-    ivqr_length = table["upper"].iloc[-1] - table["lower"].iloc[-1]
-    return [
-        {
-            "bound": row.bound,
-            "coverage": row.lower <= truth <= row.upper,
-            "length": (row.upper - row.lower) / ivqr_length,
-            "weight": row.weight,
-            "rejected": row.rejected,
-        }
-        for row in table.itertuples()
-    ]
-
-
-def _bias_aware_table(rows: pd.DataFrame) -> pd.DataFrame:
-    cells = rows.groupby(["borrow", "tau", "bias", "bound"], as_index=False, sort=False)
-    return cells[["coverage", "length", "weight", "rejected"]].mean()
+    length = table["upper"] - table["lower"]
+    table = table.assign(coverage=(table["lower"] <= truth) & (truth <= table["upper"]))
+    table = table.assign(length=length / length.iloc[-1])  # the last is IVQR's
+    return table[["bound", "coverage", "length", "weight", "rejected"]].to_dict("records")
 
 
 BORROWING = Experiment(
@@ -123,7 +98,7 @@ BORROWING = Experiment(
         for bias in _SIZES
     ],
     _bias_aware_trial,
-    _bias_aware_table,
+    means_by("borrow", "tau", "bias", "bound"),
     n_reps=800,
 )
 
@@ -151,22 +126,14 @@ def _dependence_trial(
         fits = {"ignored": model.fit(tau), "allowed": model.fit(tau, cov_type="hac")}
     else:
         firm, year = np.divmod(np.arange(n), _YEARS)
-        shared = (
-            rng.standard_normal((3, _FIRMS))[:, firm] + rng.standard_normal((3, _YEARS))[:, year]
-        )
-        columns = _columns(
-            np.sqrt(rho / 2) * shared + np.sqrt(1 - rho) * rng.standard_normal((3, n))
-        )
-        fits = {
-            "ignored": IVQR(*columns).fit(tau),
-            "allowed": IVQR(*columns, clusters=[firm, year]).fit(tau),
-        }
+        shared = rng.standard_normal((3, _FIRMS))[:, firm]
+        shared += rng.standard_normal((3, _YEARS))[:, year]
+        own = rng.standard_normal((3, n))
+        columns = _columns(np.sqrt(rho / 2) * shared + np.sqrt(1 - rho) * own)
+        clustered = IVQR(*columns, clusters=[firm, year])
+        fits = {"ignored": IVQR(*columns).fit(tau), "allowed": clustered.fit(tau)}
     limits = {name: fit.conf_int().loc["endog"] for name, fit in fits.items()}
     return [{name: lower <= 2 <= upper for name, (lower, upper) in limits.items()}]
-
-
-def _dependence_table(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.groupby(["dependence", "rho", "tau"], as_index=False)[["ignored", "allowed"]].mean()
 
 
 DEPENDENCE = Experiment(
@@ -176,6 +143,6 @@ DEPENDENCE = Experiment(
         for tau in (0.25, 0.5)
     ],
     _dependence_trial,
-    _dependence_table,
+    means_by("dependence", "rho", "tau"),
     n_reps=1000,
 )

@@ -56,14 +56,9 @@ def _trial(rng: np.random.Generator, levels: int, rows: int) -> list[Row]:
         jackknife = np.nan
         if halves:
             jackknife = 2 * slope - np.mean([half.fit(tau).params["d"] for half in halves])
-        figures = {
-            "tau": tau,
-            "error": slope - truth,
-            "std_error": fit.std_errors["d"],
-            "covered": lower <= truth <= upper,
-            "jackknife_error": jackknife - truth,
-        }
-        found.append(figures)
+        row = {"tau": tau, "error": slope - truth, "std_error": fit.std_errors["d"]}
+        row |= {"covered": lower <= truth <= upper, "jackknife_error": jackknife - truth}
+        found.append(row)
     return found
 
 

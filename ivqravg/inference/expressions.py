@@ -7,6 +7,7 @@ import ast
 import re
 from collections.abc import Sequence
 from itertools import pairwise
+from operator import add, mul, sub, truediv
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +15,11 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from ivqravg.arguments import Array
-from ivqravg.errors import DataWarning, listing, warn
+from ivqravg.errors import listing, warn
 from ivqravg.inference.hypotheses import Test, chi2_test
 from ivqravg.numerics.arrays import correlation_of
 
-_OPERATORS: dict[type, Any] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-}
+_OPERATORS: dict[type, Any] = {ast.Add: add, ast.Sub: sub, ast.Mult: mul, ast.Div: truediv}
 
 
 class Constraints(NamedTuple):
@@ -54,9 +49,7 @@ def wald_test(constraints: Constraints, centre: Array, cov: Array, df: float) ->
     matrix, values = constraints
     count, scaled = len(matrix), matrix * np.sqrt(cov.diagonal())  # free of the terms' units
     if np.linalg.matrix_rank(scaled / np.linalg.norm(scaled, axis=1, keepdims=True)) < count:
-        raise ValueError(
-            "The constraints are singular: one repeats or contradicts the others. Remove it."
-        )
+        raise ValueError("The constraints are singular. Remove a repeated or contradictory one.")
     if count > df:
         raise ValueError(
             f"{df + 1} clusters can test at most {df} constraints, not {count}. "
@@ -148,9 +141,8 @@ def read_expressions(text: str, terms: Sequence[str]) -> list[tuple[str, ast.exp
                 found.append(part)
         values = [evaluate(expression, np.ones(len(terms))) for expression in found]
     except KeyError as error:
-        raise ValueError(
-            f"Unknown term {error} in {text!r}. The terms are {listing(terms, 20)}."
-        ) from None
+        known = listing(terms, 20)
+        raise ValueError(f"Unknown term {error} in {text!r}. The terms are {known}.") from None
     except (SyntaxError, ValueError, OverflowError, RecursionError):
         values = []
     if not values:
@@ -190,6 +182,8 @@ def evaluate(expression: ast.expr, point: Array) -> tuple[float, Array]:
                 return -walk(operand) if isinstance(sign, ast.USub) else walk(operand)
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
                 return _OPERATORS[type(operator)](walk(left), walk(right))
+            case ast.BinOp(left, ast.Pow(), right):
+                return np.power(walk(left), walk(right))
             case ast.Call(ast.Name("exp" | "log" | "sqrt" as name), [argument], []):
                 return getattr(np, name)(walk(argument))
         raise ValueError("not arithmetic")
@@ -201,9 +195,7 @@ def evaluate(expression: ast.expr, point: Array) -> tuple[float, Array]:
     return float(values[-1].real), values[:-1].imag / step
 
 
-def delta_method(
-    label: str, expression: ast.expr, centre: Array, cov: Array
-) -> tuple[float, float]:
+def delta_method(label: str, expression: ast.expr, centre: Array, cov: Array) -> tuple[float, Any]:
     """A function of the coefficients, and its variance g'Vg for the gradient g."""
     value, gradient = evaluate(expression, centre)
     if not (variance := gradient @ cov @ gradient) > 0:
@@ -212,7 +204,6 @@ def delta_method(
     if not evaluate(expression, centre - step)[0] < value < evaluate(expression, centre + step)[0]:
         warn(
             f"{label!r} is far from linear within two standard errors of the estimate, as when a "
-            "denominator may be zero. Its delta-method interval is unreliable.",
-            DataWarning,
+            "denominator may be zero. Its delta-method interval is unreliable."
         )
     return value, float(variance)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from ivqravg import IVQR, DataWarning
-from ivqravg.inference.constraints import read_constraints
+from ivqravg.inference.expressions import read_constraints
 
 pytestmark = pytest.mark.filterwarnings("error")
 
