@@ -258,7 +258,9 @@ class FixedEffects(NoFixedEffects):
             fit, solved = equations.solve_by_continuation(slopes, guess)
             scale = robust_scale(sample.y - x @ slopes, sample.weights)
             # Outliers can throw 2SLS far out, and then its residuals overstate the scales.
-            if np.linalg.norm(fit.slopes - slopes) < scale / 2:
+            # With weak instruments the reverse can happen, and a refit would only go further out.
+            is_farther = robust_scale(sample.y - x @ fit.slopes, sample.weights) > 2 * scale
+            if is_farther or np.linalg.norm(fit.slopes - slopes) < scale / 2:
                 break
             slopes = fit.slopes
         return equations, fit, solved

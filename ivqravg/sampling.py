@@ -104,10 +104,12 @@ class Sampling:
     ) -> Array:
         """The covariance of the scores' weighted mean, times any ``transform``.
 
-        ``if_independent`` gives what theory says it is when observations are independent. Scores
+        ``if_independent`` gives what theory says it is when observations are independent and
+        equally weighted. Unequal weights may depend on the outcome, and so on the scores. Scores
         whose mean is zero under a null hypothesis need not be ``centred``.
         """
-        if if_independent and self.n_clusters is None and self.lags is None:
+        is_iid = self.n_clusters is None and self.lags is None
+        if if_independent and is_iid and np.ptp(self.unit_weights) <= 1e-9 / self.n:
             return self.combine(lambda _: if_independent(), transform)
         parts = (self.weights[rows] @ scores(rows) for rows in chunks(len(self.weights)))
         mean = np.sum(list(parts), axis=0) if centred else 0

@@ -206,7 +206,7 @@ def _rejected_model(problem: Problem, method: Method) -> Iterator[Diagnostic]:
             "invalid or the model is misspecified, so estimates depend on how the instruments are "
             "weighted, and no interval is valid. Try the instruments one at a time.",
             problem.tau,
-            f"J = {test.stat:.1f} on {test.df} degrees of freedom, p < {_REJECTED}",
+            f"J = {test.stat:.1f}, df = {test.df}, p < {_REJECTED}",
         )
 
 

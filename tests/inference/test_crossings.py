@@ -69,6 +69,16 @@ def test_a_cluster_for_each_row_is_the_robust_error(data, weights, absorb):
     assert_allclose(clustered.cov * (n - 1) / n, robust.cov)
 
 
+@pytest.mark.parametrize("method", ["ivqr", "qr", "inverse_qr"])
+def test_so_it_is_if_the_weights_depend_on_the_outcome(data, method):
+    weights = np.where(data.y < data.y.quantile(0.15), 6.5, 1)  # the poor are undersampled
+    robust, by_row = (
+        IVQR.from_formula("y ~ w + [d ~ z1]", data, weights, c).fit(0.25, method)
+        for c in (None, "row")
+    )
+    assert_allclose(by_row.cov * 300 / 301, robust.cov, rtol=1e-3)
+
+
 def test_so_it_is_at_a_quantile_and_with_no_lags(data):
     model, by_row = (IVQR.from_formula(FORMULA, data, "share", c) for c in (None, "row"))
     usual = model.fit(0.37, "see", bandwidth=2)

@@ -86,7 +86,7 @@ def test_a_combination_is_a_coefficient_of_the_recentred_model(sample):
 def test_constraints_that_cannot_be_tested_are_refused(sample, model):
     fit = model.fit(0.5, "qr", cov_type="bootstrap", n_bootstrap=2)
     for text in ("d = 0, d = 1", "d, w, d + w"):
-        with pytest.raises(ValueError, match="repeats or contradicts"):
+        with pytest.raises(ValueError, match="repeated or contradictory"):
             fit.wald_test(text)
     with pytest.raises(ValueError, match="covariance of these constraints is singular"):
         fit.wald_test("d, w")

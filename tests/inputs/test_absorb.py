@@ -48,7 +48,7 @@ def test_groups_are_coded_and_the_columns_stay_as_they_are(data):
 
 def test_singletons_are_counted_after_the_other_drops(data):
     data.loc[0:3, "x"], data.loc[5:8, "w"], data.loc[10, "firm"] = np.nan, 0, None
-    design, _ = from_formula("y ~ center(x)", data, "w", "firm", absorb="firm")
+    design, _ = from_formula("y ~ center(x)", data, weights="w", clusters="firm", absorb="firm")
     assert (design.n_missing, design.n_singletons) == (5, 2)
     assert_array_equal(design.groups, FIRM[11:] - 2)
     assert_array_equal(design.clusters, design.groups)
@@ -78,7 +78,7 @@ def test_the_rank_condition_is_that_of_weighted_dummies(data):
     fitted = others @ np.linalg.lstsq(others * root[:, None], data.z * root)[0]
     data["z"] += FIRM - fitted
     with pytest.raises(IdentificationError, match=r"rank condition.*within the groups of 'firm'"):
-        from_formula(FORMULA, data, "w", absorb="firm")
+        from_formula(FORMULA, data, weights="w", absorb="firm")
     assert from_formula(FORMULA, data, absorb="firm")[0].instruments == ("z",)
 
 

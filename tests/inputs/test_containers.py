@@ -35,9 +35,9 @@ def assert_same(design, expected):
 def test_other_libraries_tables_are_read_by_name(data, convert):
     table = convert(data)
     formula = "y ~ g + text + log(x) + [d ~ z]"
-    expected, by_pandas = from_formula(formula, data, "w", "firm")
+    expected, by_pandas = from_formula(formula, data, weights="w", clusters="firm")
     for given in (table, {name: table[name] for name in data}):
-        design, encode = from_formula(formula, given, "w", table["firm"])
+        design, encode = from_formula(formula, given, weights="w", clusters=table["firm"])
         assert_same(design, expected)
         assert_array_equal(encode(given), by_pandas(data))
 
@@ -66,8 +66,8 @@ def test_polars_keeps_the_names_of_series_and_the_order_of_an_enum(data):
 def test_levels_of_the_index_serve_as_columns(data):
     indexed = data.set_index(["firm", "w", "g", "x"])
     formula = "y ~ C(g) + x + [d ~ z]"
-    design, encode = from_formula(formula, indexed, "w", "firm")
-    expected, by_columns = from_formula(formula, data, "w", "firm")
+    design, encode = from_formula(formula, indexed, weights="w", clusters="firm")
+    expected, by_columns = from_formula(formula, data, weights="w", clusters="firm")
     assert_same(design, expected)
     assert_array_equal(encode(indexed), by_columns(data))
     design, _ = from_arrays(indexed.y, None, indexed.d, indexed.z, weights="w", clusters="firm")

@@ -32,7 +32,7 @@ def data():
 
 def test_brackets_split_the_roles(data):
     data = data.rename(columns={"v": "d_hat"})
-    design, _ = from_formula("y ~ x + [d ~ z + k] + d_hat", data, "w", "g")
+    design, _ = from_formula("y ~ x + [d ~ z + k] + d_hat", data, weights="w", clusters="g")
     assert design.terms == ("Intercept", "x", "d_hat", "d")
     assert_array_equal(design.x[:, 1:], data[["x", "d_hat", "d"]])
     assert_array_equal(design.z[:, 1:], data[["x", "d_hat", "z", "k"]])
@@ -198,7 +198,7 @@ def test_weights_and_data_are_checked(data):
     with pytest.raises(ValueError, match="Did you mean 'w'"):
         from_formula("y ~ x", data, "W")
     with pytest.raises(ValueError, match="different indexes"):
-        from_formula("y ~ x", data, data.w[::-1])
+        from_formula("y ~ x", data, weights=data.w[::-1])
     with pytest.raises(ValueError, match="must be a pandas DataFrame"):
         from_formula("y ~ x", data.to_numpy())
 
