@@ -29,6 +29,7 @@ _FALLBACK = "has a degenerate variance, so a fallback standard error is shown. D
 _REJECTED = 0.001  # the p-value of J below which we warn
 _DISTINCT = 0.25  # fits this many residual scales apart are different solutions
 _USE_SCORE = "Report conf_int(kind='score'), or robust_conf_set()."
+_COSTLY = 500_000  # cells of Z, beyond which a search for other roots takes seconds
 _FEW_VALUES = 20
 _MANY_DUMMIES = 100
 _THIN = 10  # a dummy with fewer observations is thin, and so many thin dummies suggest a panel
@@ -230,7 +231,7 @@ def of_quantile(problem: Problem, estimate: Estimate | None) -> Iterator[Diagnos
             f"Few observations in the tail, for {count} coefficients, at tau=?. Standard errors "
             "are unreliable there.",
             tau,
-            f"about {tail:.0f} lie beyond it",
+            f"effectively {tail:.0f} lie beyond it",
         )
 
 
@@ -292,6 +293,8 @@ def _identification(problem: Problem, estimate: Estimate, checks: Checks) -> Ite
         )
     # Between two roots the first stage vanishes. A sign of that is a first stage that is weak at
     # this fit, or much stronger here than in the whole sample. Otherwise we do not search.
+    if weak and sample.z.size > _COSTLY:  # the warning above already points to the score set
+        return
     moved = np.linalg.norm((root.beta - estimators.two_sls(problem).beta)[k:]) > _DISTINCT * scale
     if moved or weak:
         here = first_stage_at(problem, root)

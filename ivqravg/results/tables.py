@@ -105,11 +105,11 @@ def table(
         for fit in results
         if intervals and (intervals == "wald" or (fit.endog and METHODS[fit.method].is_ivqr))
     }
-    layout = label, limits, decimals, bounds
-    estimates = [row for t in _terms(results, terms) for row in _term_rows(results, t, *layout)]
+    shown, layout = _terms(results, terms), (label, limits, decimals, bounds)
+    estimates = [row for t in shown for row in _term_rows(results, t, *layout)]
     facts = [*_own_rows(rows or {}, len(results)), *_facts(results, label)]
     headings, common = _headings(names, results, label)
-    notes = _column_notes(results, label, common)
+    notes = _column_notes([_notes(fit, shown, label) for fit in results], common)
     if bounds:
         notes.append(f"95% {_INTERVALS[str(intervals)]} in square brackets.")
     if limits:
@@ -285,24 +285,24 @@ def _filled(rows: Iterable[Row]) -> list[Row]:
     return [row for row in rows if any(row.cells)]
 
 
-def _column_notes(fits: Sequence[Result], label: Label, common: list[str]) -> list[str]:
+def _column_notes(columns: Sequence[Iterable[str]], common: list[str]) -> list[str]:
     """Say each thing once, and name its columns unless it holds for them all."""
     places: dict[str, list[str]] = {}
-    for number, fit in enumerate(fits, start=1):
-        for note in _notes(fit, label):
+    for number, notes in enumerate(columns, start=1):
+        for note in notes:
             places.setdefault(note, []).append(f"({number})")
     paragraphs = {"": list(common)}
     for note, numbers in places.items():
-        where = "" if len(numbers) == len(fits) else f"In {', '.join(numbers)}: "
+        where = "" if len(numbers) == len(columns) else f"In {', '.join(numbers)}: "
         paragraphs.setdefault(where, []).append(note)
     return [where + " ".join(notes) for where, notes in paragraphs.items() if notes]
 
 
-def _notes(fit: Result, label: Label) -> Iterator[str]:
+def _notes(fit: Result, terms: Sequence[str], label: Label) -> Iterator[str]:
     clustered = ", clustered," if fit.n_clusters else ""
     yield f"{_ERRORS[fit.cov_type]} standard errors{clustered} in brackets."
     yield from map(_one_line, fit._sample_notes)
-    marks = {label(term): why for term, why in fit.marks.items()}
+    marks = {label(t): why for t in terms if (why := fit.marks.get(_own_name(fit, t) or ""))}
     yield from (f"† {sentence}" for sentence in describe_marks(marks))
     if fit.first_stage_f is not None and len(fit.endog) > 1:
         yield "The F is Kleibergen and Paap's, for the endogenous regressors jointly."

@@ -48,7 +48,7 @@ def test_the_joint_statistic_nears_cragg_and_donalds_without_heteroskedasticity(
         ("y ~ w + [d ~ noise]", None, 0.5, WeakInstrumentWarning, "F for 'd'"),
         ("I(y > 1) ~ [d ~ z1]", None, 0.5, DataWarning, "only 2 values"),
         ("np.maximum(u, 0) ~ [d ~ z1]", None, 0.2, DataWarning, "mass point"),
-        ("y ~ w + [d ~ z1]", None, 0.99, DataWarning, "about 5 lie beyond"),
+        ("y ~ w + [d ~ z1]", None, 0.99, DataWarning, "effectively 5 lie beyond"),
         ("y ~ w + I(row < 2)", None, 0.5, DataWarning, "(row < 2)' rests on"),
         ("y ~ I(w + 1e12 * (row == 0))", None, 0.5, DataWarning, "an outlier"),
         ("y ~ w + [d ~ z1]", 3, 0.5, DataWarning, "only 3 clusters"),

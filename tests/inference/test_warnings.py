@@ -100,6 +100,7 @@ def test_a_controls_standard_error_is_marked_and_not_raised(sample):
         assert re.search(r"\d\)?†", text)
         assert "† The coefficient on 'rare' rests on" in " ".join(text.split())
     assert r"\dagger" in table(process).to_latex()
+    assert "†" not in str(table(process, terms="d"))
     labels = [[line.get_label() for line in ax.lines] for ax in process.plot(["d", "rare"]).axes]
     plt.close("all")
     assert [any("fallback" in label for label in each) for each in labels] == [False, True]

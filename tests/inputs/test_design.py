@@ -200,7 +200,7 @@ def test_bad_input_is_explained(data, call, message):
 def test_the_design_shares_no_memory_with_the_data(data):
     arrays = data[list("yxdzw")].to_numpy().T.copy()
     before = arrays.copy()
-    design, _ = from_arrays(*arrays)
+    design, _ = from_arrays(*arrays[:4], weights=arrays[4])
     assert_array_equal(arrays, before)
     for kept in (design.y, design.x, design.z, design.weights):
         assert not np.shares_memory(kept, arrays)

@@ -116,12 +116,12 @@ def test_categorical_endogenous_and_instruments_lose_their_reference(data):
 
 def test_dropped_rows_leave_no_trace(data):
     formula = "y ~ center(log(w)) + bs(x, df=4) + I(v > 0) + C(g) + [d ~ z]"
-    clean, _ = from_formula(formula, data[5:], "k")
+    clean, _ = from_formula(formula, data[5:], weights="k")
     data.loc[0, "w"], data.loc[1, "v"], data.loc[2, "x"] = -1, np.nan, np.nan
     data.loc[3, ["y", "g", "x"]] = np.nan, "A", 99
     data.loc[4, ["k", "w"]] = 0, 0
     before = data.copy()
-    design, _ = from_formula(formula, data, "k")
+    design, _ = from_formula(formula, data, weights="k")
     assert (design.terms, design.n_missing) == (clean.terms, 4)
     assert_allclose(design.x, clean.x)
     pd.testing.assert_frame_equal(data, before)
@@ -196,7 +196,7 @@ def test_a_bad_formula_is_explained(data, formula, message):
 
 def test_weights_and_data_are_checked(data):
     with pytest.raises(ValueError, match="Did you mean 'w'"):
-        from_formula("y ~ x", data, "W")
+        from_formula("y ~ x", data, weights="W")
     with pytest.raises(ValueError, match="different indexes"):
         from_formula("y ~ x", data, weights=data.w[::-1])
     with pytest.raises(ValueError, match="must be a pandas DataFrame"):
