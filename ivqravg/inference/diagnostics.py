@@ -297,7 +297,7 @@ def _identification(problem: Problem, estimate: Estimate, checks: Checks) -> Ite
         return
     moved = np.linalg.norm((root.beta - estimators.two_sls(problem).beta)[k:]) > _DISTINCT * scale
     if moved or weak:
-        here = first_stage_at(problem, root)
+        here = first_stage_at(problem, estimate if estimate.beta is root.beta else root)
         stronger = np.divide(here.partial_r2, checks.first_stage.partial_r2).max() > 1.5
         if here.joint_f < 4 * _limit_at_quantile(here) or stronger:
             yield from _other_solutions(problem, sample.original(root.beta)[-1], scale)

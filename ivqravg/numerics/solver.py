@@ -48,9 +48,9 @@ def _minimise_one(moments: Evaluator, start: Array, h: Array, members: Codes, st
     # The Jacobian holds only while the fit moves by less than h. The ridge damping * |m|^2
     # keeps the step within 1 / (2 sqrt(damping)), and fades as a root comes near.
     value, unit = gram.item(-1), h.item() ** -2
-    damping, going = 2 * unit, True
+    damping, going, enough = 2 * unit, True, stop.tolerance**2
     for _ in range(stop.max_steps):
-        if not going or value <= stop.tolerance**2:
+        if not going or value <= enough:
             break
         normal = gram[:-1, :-1].copy()
         diagonal = normal.ravel()[:: len(gram)]
