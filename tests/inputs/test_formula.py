@@ -32,7 +32,7 @@ def data():
 
 def test_brackets_split_the_roles(data):
     data = data.rename(columns={"v": "d_hat"})
-    design, _ = from_formula("y ~ x + [d ~ z + k] + d_hat", data, "w", "g")
+    design, _ = from_formula("y ~ x + [d ~ z + k] + d_hat", data, weights="w", clusters="g")
     assert design.terms == ("Intercept", "x", "d_hat", "d")
     assert_array_equal(design.x[:, 1:], data[["x", "d_hat", "d"]])
     assert_array_equal(design.z[:, 1:], data[["x", "d_hat", "z", "k"]])
@@ -116,12 +116,12 @@ def test_categorical_endogenous_and_instruments_lose_their_reference(data):
 
 def test_dropped_rows_leave_no_trace(data):
     formula = "y ~ center(log(w)) + bs(x, df=4) + I(v > 0) + C(g) + [d ~ z]"
-    clean, _ = from_formula(formula, data[5:], "k")
+    clean, _ = from_formula(formula, data[5:], weights="k")
     data.loc[0, "w"], data.loc[1, "v"], data.loc[2, "x"] = -1, np.nan, np.nan
     data.loc[3, ["y", "g", "x"]] = np.nan, "A", 99
     data.loc[4, ["k", "w"]] = 0, 0
     before = data.copy()
-    design, _ = from_formula(formula, data, "k")
+    design, _ = from_formula(formula, data, weights="k")
     assert (design.terms, design.n_missing) == (clean.terms, 4)
     assert_allclose(design.x, clean.x)
     pd.testing.assert_frame_equal(data, before)
@@ -196,9 +196,9 @@ def test_a_bad_formula_is_explained(data, formula, message):
 
 def test_weights_and_data_are_checked(data):
     with pytest.raises(ValueError, match="Did you mean 'w'"):
-        from_formula("y ~ x", data, "W")
+        from_formula("y ~ x", data, weights="W")
     with pytest.raises(ValueError, match="different indexes"):
-        from_formula("y ~ x", data, data.w[::-1])
+        from_formula("y ~ x", data, weights=data.w[::-1])
     with pytest.raises(ValueError, match="must be a pandas DataFrame"):
         from_formula("y ~ x", data.to_numpy())
 
