@@ -153,7 +153,7 @@ def dominance(a: Array) -> Dominance:
 
 @estimator
 def bootstrap_average(problem: Problem) -> Average:
-    """b(w) = w_1 b_IVQR + w_2 b_2SLS + w_3 b_QR, with the least risk in the bootstrap population."""
+    """b(w) = w_1 b_IVQR + w_2 b_2SLS + w_3 b_QR, with the least bootstrap risk."""
     upsilon, ivqr = loss_matrix(problem), estimators.first_step(problem)
 
     def refit_all(resamples: bootstrap.Resamples) -> Array:

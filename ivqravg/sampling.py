@@ -15,7 +15,7 @@ from ivqravg.arguments import Array, Codes, check_choice
 from ivqravg.errors import Diagnostic, Severity
 from ivqravg.inputs.design import Design
 from ivqravg.inputs.observations import time_order_problem
-from ivqravg.numerics.arrays import chunks, positive_part
+from ivqravg.numerics.arrays import CHUNK, chunks, positive_part
 from ivqravg.numerics.whitening import Sample
 
 Scores = Callable[[slice], Array]  # makes the scores of a slice of the observations, a row each
@@ -111,17 +111,15 @@ class Sampling:
         is_iid = self.n_clusters is None and self.lags is None
         if if_independent and is_iid and np.ptp(self.unit_weights) <= 1e-9 / self.n:
             return self.combine(lambda _: if_independent(), transform)
+        if len(self.weights) <= CHUNK:  # so few scores are quicker to keep than to make twice
+            scores = scores(slice(None)).__getitem__
         parts = (self.weights[rows] @ scores(rows) for rows in chunks(len(self.weights)))
-        mean = np.sum(list(parts), axis=0) if centred else 0
+        mean = sum(parts) if centred else 0
+        return self.combine(lambda design: design._sum(lambda rows: scores(rows) - mean), transform)
 
-        def terms(rows: slice) -> Array:
-            return (scores(rows) - mean) * self.weights[rows, None]
-
-        return self.combine(lambda design: design._sum(terms), transform)
-
-    def _sum(self, terms: Scores) -> Array:
-        divisors = np.sqrt(self.counts[:, None])
-        parts = (terms(rows) / divisors[rows] for rows in chunks(len(divisors)))
+    def _sum(self, scores: Scores) -> Array:
+        factors = np.sqrt(self.weights * self.unit_weights)[:, None]
+        parts = (scores(rows) * factors[rows] for rows in chunks(len(factors)))
         return np.asarray(sum(part.T @ part for part in parts))
 
     def combine(self, one_way: Callable[["Sampling"], Array], transform: Array | None) -> Array:
@@ -226,9 +224,10 @@ class Clustered(Sampling):
     def _independent(self) -> Sampling:
         return Sampling(self.weights, self.weight_type, self.frequencies)
 
-    def _sum(self, terms: Scores) -> Array:
+    def _sum(self, scores: Scores) -> Array:
         """The outer products of the clusters' totals, times G / (G - 1) as in Stata."""
-        totals = np.column_stack([np.bincount(self.codes, each) for each in terms(slice(None)).T])
+        terms = scores(slice(None)).T * self.weights
+        totals = np.column_stack([np.bincount(self.codes, each) for each in terms])
         return totals.T @ totals * (len(totals) / (len(totals) - 1))
 
     def n_split(self, groups: Codes) -> int:
@@ -333,13 +332,13 @@ class TimeSeries(Sampling):
 
     lags: int = 0
 
-    def _sum(self, terms: Scores) -> Array:
+    def _sum(self, scores: Scores) -> Array:
         """Newey and West's sum of (1 - |j| / (lags + 1)) t[i] t[i - j]' over periods i and lags j.
 
         Two periods j apart share lags + 1 - j windows of length lags + 1. So this equals the outer
         products of moving sums, which cost the same however many lags there are.
         """
-        every, length = terms(slice(None)), self.lags + 1
+        every, length = scores(slice(None)) * self.weights[:, None], self.lags + 1
         padding = np.zeros((length, every.shape[1]))
         running = np.vstack([padding, every, padding[1:]]).cumsum(axis=0)
         windows = running[length:] - running[:-length]

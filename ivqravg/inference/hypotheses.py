@@ -178,10 +178,9 @@ class FirstStage:
         """Test that some directions of the instruments do not predict a combination of x."""
         _, scale, x, z, slopes, _ = self._regression
         errors = (x @ combination - z @ (slopes @ combination))[:, None] * scale
-        count = directions.shape[1]
-        covariance = self._covariance(lambda part: z[part] * errors[part], count)
-        values = slopes @ combination @ directions
-        return chi2_test(wald(values, directions.T @ covariance @ directions), count)
+        z, values = times(z, directions), slopes @ combination @ directions
+        covariance = self._covariance(lambda part: z[part] * errors[part], len(values))
+        return chi2_test(wald(values, covariance), len(values))
 
     def _covariance(self, scores: Scores, inverted: int) -> Array:
         """Of the mean of scores that are given only for the observations with any weight."""

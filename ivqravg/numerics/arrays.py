@@ -15,11 +15,11 @@ from ivqravg.arguments import Array
 
 NORMAL_IQR = 1.349
 _EITHER_SIDE = np.array([-1e-11, 1e-11])
-_ROWS = 4096
+CHUNK = 4096
 
 
 def chunks(n: int) -> Iterator[slice]:
-    return (slice(start, start + _ROWS) for start in range(0, n, _ROWS))
+    return (slice(start, start + CHUNK) for start in range(0, n, CHUNK))
 
 
 def cross(a: Array, b: Array, weights: Array) -> Array:

@@ -44,7 +44,7 @@ def minimise(moments: Evaluator, start: Array, h: Array, members: Codes, stop: S
 
 
 def _minimise_one(moments: Evaluator, start: Array, h: Array, members: Codes, stop: Stop) -> Solved:
-    beta, gram = start, _gram(moments(start, h, members))[0]
+    beta, gram = start, _gram(moments(start, h, members)[0])
     # The Jacobian holds only while the fit moves by less than h. The ridge damping * |m|^2
     # keeps the step within 1 / (2 sqrt(damping)), and fades as a root comes near.
     value, unit = gram.item(-1), h.item() ** -2
@@ -56,7 +56,7 @@ def _minimise_one(moments: Evaluator, start: Array, h: Array, members: Codes, st
         diagonal = normal.ravel()[:: len(gram)]
         diagonal += 1e-12 * diagonal + damping * value
         trial = beta - dgesv(normal, gram[:-1, -1])[2]
-        trial_gram = _gram(moments(trial, h, members))[0]
+        trial_gram = _gram(moments(trial, h, members)[0])
         reached = trial_gram.item(-1)
         # The margin keeps rounding error from deciding where the criterion is flat.
         if reached < value * (1 - 1e-9):

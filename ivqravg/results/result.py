@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -320,13 +320,16 @@ def describe(test: Test) -> str:
     return f"chi2({test.df}) = {test.stat:.1f}, p = {test.pvalue:.3f}"
 
 
+_index_of = lru_cache(pd.Index)  # making one takes 2% of a small fit
+
+
 def assemble(
     method: Method, estimate: Estimate, inference: Inference, findings: Findings, encode: Encoder
 ) -> Result:
     """Put a method's estimate and its inference together, with names and in the user's units."""
     problem = inference.problem
     sample, design = problem.sample, problem.sample.design
-    terms = pd.Index(sample.terms)
+    terms = _index_of(sample.terms).view()
     details: dict[str, Any] = {"n_redrawn": inference.n_redrawn}
     if method.extra_moments:
         details["additional_moments_test"] = additional_moments_test(problem, method.extra_moments)
