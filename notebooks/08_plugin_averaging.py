@@ -575,7 +575,8 @@ panels = {}
 for method in two:
     own = real[real["method"] == method].rename(columns=measures)
     own = pd.concat([own, own.assign(data="all")]).groupby("data", sort=False)
-    panels[method] = own[["rRMSE", "MAE"]].agg([("mean", "mean"), ("maximum", "max")])
+    own = own[["rRMSE", "MAE"]]
+    panels[method] = pd.concat({"mean": own.mean(), "maximum": own.max()}, axis=1)
 print(f"{real.attrs['n_reps']} samples of {real['n'].min():,} to {real['n'].max():,} observations")
 pd.concat(panels).rename_axis([None, None]).round(2)
 
