@@ -20,7 +20,7 @@ from ivqravg.results.result import Result
 from ivqravg.results.tables import table
 from ivqravg.results.typesetting import Table, to_csv, to_latex
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "IVQR",

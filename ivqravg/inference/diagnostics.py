@@ -248,7 +248,7 @@ def on_a_mass_point(problem: Problem, estimate: Estimate) -> Iterator[Diagnostic
 
 
 def _limit_at_quantile(stage: FirstStage) -> float:
-    """The F below which the Wald interval stops covering in the study ``stored_designs``.
+    """The F below which the Wald interval often undercovers; chapter 17 plots its coverage.
 
     It is 5 with one instrument, and with more it is the F that is as significant. With p > 2
     regressors the joint F is biased towards zero, so the limit is scaled by 2 / p.
