@@ -117,8 +117,8 @@ def read_table(
         table = pd.DataFrame(dict(table) | convert(grid, file, decimal, written, text))
     except MemoryError as error:
         raise ValueError(
-            f"{file} is too large to read: {str(error) or 'memory ran out'}. Otherwise delete "
-            "any stray cells, or save only the observations and columns that you need."
+            f"{file} is too large to read: {str(error) or 'memory ran out'}. It may help to "
+            "delete stray cells, or to save only the observations and columns that you need."
         ) from None
     if codes:  # again by value, since -99 may be stored as a number or written -99.0
         readings = [{read_number(c, mark) for mark in decimal or ".,"} - {None} for c in codes]
