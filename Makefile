@@ -18,7 +18,7 @@ export VECLIB_MAXIMUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: book test check-arithmetic check-site check-colab notebooks sweep student replicate
-.PHONY: pdf course check-course
+.PHONY: pdf course check-course check-haswell check-nehalem
 
 book: $(INSTALLED)
 	$(BIN)/python -m tools.build_book $(ARGS)
@@ -31,8 +31,12 @@ test: $(INSTALLED)
 	$(NBVAL)
 
 # The stored chapters again, as a processor without AVX-512 and one without AVX would compute them.
-check-arithmetic: $(INSTALLED)
+check-arithmetic: check-haswell check-nehalem
+
+check-haswell: $(INSTALLED)
 	NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" OPENBLAS_CORETYPE=Haswell $(NBVAL)
+
+check-nehalem: $(INSTALLED)
 	NPY_DISABLE_CPU_FEATURES="X86_V3 X86_V4 AVX512_ICL AVX512_SPR" OPENBLAS_CORETYPE=Nehalem $(NBVAL)
 
 check-site: $(INSTALLED)
