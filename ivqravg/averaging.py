@@ -127,7 +127,7 @@ def gmm_average(problem: Problem, extra: str) -> Average:
 
 def gmm_variance(weighted: Array) -> Array:
     """Sigma = (Gamma' Omega^-1 Gamma)^-1 (eq-avgqr-sigma), given R Gamma with R'R = Omega^-1."""
-    inverse = bread(weighted)
+    inverse = bread(weighted)  # (Gamma' Omega^-1 Gamma)^-1 Gamma' R', by a stable method
     return inverse @ inverse.T
 
 
@@ -266,7 +266,7 @@ def plugin_risk(problem: Problem, estimates: Array, influences: list[Influence])
     def stacked(rows: slice) -> Array:
         return np.hstack([each.values(rows) for each in influences])
 
-    # The weights in effect invert this matrix, so no average may seem to have no variance.
+    # The weights in effect invert this matrix, so it must be positive definite.
     covariance = problem.covariance(stacked, inverted=1)
     variance = covariance.reshape(*estimates.shape, *estimates.shape).trace(axis1=1, axis2=3)
     contrast = np.eye(len(estimates)) - np.eye(len(estimates))[0]

@@ -14,6 +14,7 @@ from ivqravg.numerics.arrays import normal_density, quantile, robust_scale, stan
 _LEVELS = np.linspace(0.025, 0.975, 39)  # of the probability plots
 # Kato's formula divides by (1 - z^2)^2, which is zero at tau = 0.159 and 0.841.
 _CURVATURE_FLOOR = 0.1
+_KAPLAN_SUN = 576 * (35 / 429) * 33**2 / 8  # the constant of the polynomial's plug-in rule
 _MOST_CELLS = 16
 # A mass point squeezes nearby quantiles together; then look two and four times as far out.
 _WIDENING = np.outer([1, 2, 4], [-1, 1])
@@ -39,7 +40,7 @@ def plugin_bandwidth(
 
     For the polynomial smoother it is Kaplan and Sun's (2017),
 
-    .. math:: h^7 = \frac{(4!)^2 (1 - 394/429)\, d\, f(0)}{8\, (1/33)^2 f'''(0)^2\, n},
+    .. math:: h^7 = \frac{(4!)^2 (1 - 394/429)\, p\, f(0)}{8\, (1/33)^2 f'''(0)^2\, n},
 
     the smallest over four families fitted to the residuals: normal, t, generalised extreme
     value and gamma. For the ramp it is the rule of Stata's ``sivqr``.
@@ -51,7 +52,7 @@ def plugin_bandwidth(
     tau : float
         The quantile.
     n_params : int
-        The number of coefficients, :math:`d`.
+        The number of coefficients, :math:`p`.
     smoother : str
         ``"polynomial"`` or ``"ramp"``.
     weights : array_like, optional
@@ -70,7 +71,7 @@ def plugin_bandwidth(
     observed, zero = quantile(r, _LEVELS, w) / sigma, quantile(r, tau, w) / sigma
     # The floor keeps h finite where every family is flat, or where none could be fitted.
     roughness = max(1e-6, *(_roughness(observed, zero, *family) for family in _families()))
-    return float(sigma * (576 * (35 / 429) * 33**2 / 8 * n_params / (n * roughness)) ** (1 / 7))
+    return float(sigma * (_KAPLAN_SUN * n_params / (n * roughness)) ** (1 / 7))
 
 
 @cache

@@ -233,7 +233,7 @@ class FixedEffects(NoFixedEffects):
                 f"A short panel: {self.name!r} has {self.n_groups:,} groups of {length:.1f} "
                 "observations on average, which is too few for tau=?. If effects differ "
                 "across quantiles, the estimate is biased and its interval may miss. Quantiles "
-                "near the median, and coarser factors, suffer less.",
+                "near the median, and fewer, larger groups, have less bias.",
                 tau,
             )
 

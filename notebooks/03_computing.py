@@ -162,7 +162,8 @@ print(f"success: {stuck.success}, steps taken: {stuck.nit}, answer: {stuck.x.rou
 # Only observations with $|r_i| < h$ are affected. Here is {eq}`eq-computing-moments` in the
 # library's source. Its `problem` holds the sample, the quantile and the options, and
 # `sample.weights` is $1/n$ for each observation unless you give weights. Ignore `linear` until
-# {doc}`Chapter 6 <06_averaging_2sls>`.
+# {doc}`Chapter 6 <06_averaging_2sls>`. {doc}`../book/architecture` lists the function for each
+# equation.
 
 # %% tags=["hide-input"]
 source_of("estimators.scores", "estimators.moments")

@@ -227,7 +227,8 @@ plt.show()
 # $$ (eq-avgqr-weight)
 #
 # This is the Cheng–Liao–Shi weight. It is near one if the two estimates are close, and near zero if
-# they are far apart. The library's function is the same formula:
+# they are far apart. {doc}`../book/architecture` lists the function for each equation. This one is
+# the same formula:
 
 # %% tags=["hide-input"]
 source_of("averaging.gmm_weight")

@@ -140,7 +140,7 @@ plt.show()
 # So the risk of every average follows from one $3 \times 3$ **risk matrix** $Q$. Its diagonal holds
 # each estimator's own risk: its variance plus its squared bias. Each other entry is a covariance
 # plus a product of two biases. The smaller those entries are, the more the errors cancel in an
-# average. In the library, $Q$ takes one line:
+# average. {doc}`../book/architecture` lists the function for each equation. $Q$ takes one line:
 
 # %% tags=["hide-input"]
 source_of("averaging.bootstrap_risk")
@@ -247,7 +247,8 @@ print(f"The grid's risk is within 0.1% of theirs: {bool(risk(w_grid, Q) < 1.001 
 #
 # The method is `avg_bootstrap`. It takes $B = 200$ resamples unless you set `n_bootstrap`. Its
 # source follows the same steps: refit the three estimators, form $Q$, and minimise $w'Qw$ with
-# `simplex_weights`.
+# `simplex_weights`. That function reaches the same minimum by non-negative least squares, without
+# trying each case.
 
 # %% tags=["hide-input"]
 source_of("averaging.bootstrap_average")

@@ -89,7 +89,7 @@ plt.style.use("ivqravg.book")
 # | Candidate | Estimator | Bias |
 # |---|---|---|
 # | `see` | smoothed IVQR, the pilot | consistent, with a negligible smoothing bias |
-# | `see_below`, `see_above` | the same at $\tau \mp h_\tau$ | the effect's change from $\tau$ |
+# | `see_below`, `see_above` | at $\tau_\pm = \tau \pm h_\tau$ | $\beta(\tau_\pm) - \beta(\tau)$ |
 # | `2sls` | two-stage least squares | generally inconsistent if the effect is heterogeneous |
 # | `qr` | quantile regression | inconsistent if the regressor is endogenous |
 #
@@ -330,8 +330,8 @@ if abs(weights @ estimates - fit.params["endog"]) > 0.3 * std_error:
 # %% [markdown]
 # The library takes one more step. The weights depend only on the coefficients that the loss counts.
 # They would ignore the bias in the intercept of `see_below`, say, which belongs to another
-# quantile. So the library re-estimates each candidate's intercept and uncounted controls at $\tau$,
-# given its other coefficients.
+# quantile. So the library re-estimates each candidate's intercept, and any control that the loss
+# ignores, at $\tau$, given its other coefficients.
 #
 # (sec-plugin-check)=
 # ## A test for smoothing bias
@@ -449,8 +449,8 @@ for column, (name, table) in zip(axes.T, cells.items(), strict=True):
         ax.plot(table[other], table["avg_plugin"], **look)
         ax.axline((1, 1), slope=1, color="0.3", linewidth=0.8)
         ax.axhline(1, color="0.3", linewidth=0.8, linestyle=":")
-        ax.set(xlabel=other, xlim=(0.4, 1.25), ylim=(0.4, 1.25))
-    column[0].set_title(name.capitalize())
+        ax.set(title=f"{name.capitalize()},\nagainst {other}", xlim=(0.4, 1.25), ylim=(0.4, 1.25))
+fig.supxlabel("Relative robust RMSE of the other method", fontsize=11)
 fig.supylabel("Relative robust RMSE of avg_plugin", fontsize=11)
 plt.show()
 
@@ -467,9 +467,10 @@ plt.show()
 #
 # ### The largest ratios in model 1
 #
-# The maximum of many estimated ratios overstates the largest true ratio. So we took three designs
-# and three quantiles at which the plug-in average had its largest ratios, and ran them again with a
-# new seed and more replications. All three designs have strong endogeneity and a constant effect.
+# The maximum of many estimated ratios overstates the largest true ratio. So we took the three
+# designs in which the plug-in average had its largest ratios, and ran each again at three
+# quantiles, with a new seed and more replications. All three designs have strong endogeneity and a
+# constant effect.
 #
 # **Table 8.6.** Relative rRMSE of `avg_plugin` in model 1, with its Monte Carlo standard error, in
 # the original study and in the longer run. The designs are numbered as in
@@ -631,7 +632,7 @@ def named(table):
 
 
 stress = named("summary").groupby(["data", "method"], sort=False)["relative"]
-stress = stress.agg(mean="mean", maximum="max").unstack(sort=False).swaplevel(axis=1)[two]
+stress = stress.agg(mean="mean", max="max").unstack(sort=False).swaplevel(axis=1)[two]
 stress.rename_axis(index=None, columns=[None, None]).round(2)
 
 # %% [markdown]
@@ -727,7 +728,7 @@ mean_weights = {}
 for name, case in cases.items():
     results = [IVQR(**case.draw(rng)).fit(0.5, "avg_plugin") for _ in range(40)]
     mean_weights[name] = sum(result.averaging_weights for result in results) / 40
-pd.DataFrame(mean_weights).T.round(2)
+pd.DataFrame(mean_weights).round(2)
 
 # %% [markdown]
 # ```{solution-end}

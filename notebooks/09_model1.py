@@ -125,11 +125,11 @@ labels = labels.fillna("no")
 #   $q$ belongs to the $\chi^2_3$ distribution. That is skewed to the right, so IVQR is much more
 #   precise at low quantiles than at high ones.
 #
-# A **design** is one choice of these parameters. The paper ran 242, `grid("model1_full")`, and
-# reports 14. It describes those only in words, such as "some endogeneity". We **calibrated** their
-# parameters: we chose the values that reproduce the published errors of IVQR, QR and 2SLS. The
-# table gives the paper's words and our values, `grid("model1")`. For design 12, a $c_3$ of 6 or 7
-# would fit equally well.
+# A **design** is one choice of these parameters. The paper ran 242 designs and reports 14. It
+# describes those only in words, such as "some endogeneity". We **calibrated** their parameters: we
+# chose the values that reproduce the published errors of IVQR, QR and 2SLS. The table gives the
+# paper's words and our values, `grid("model1")`. For design 12, a $c_3$ of 6 or 7 would fit equally
+# well.
 
 # %% tags=["hide-input"]
 labels.join(constants.map(lambda c: "" if pd.isna(c) else f"{c:g}"))
@@ -201,7 +201,7 @@ slider(draw, "quantile τ", [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8], start=0.5)
 
 # %% tags=["hide-input"]
 extremes = relative[["qr", "2sls", *averages]].agg(["min", "mean", "max"])
-extremes.set_axis(["minimum", "mean", "maximum"]).rename_axis(columns=None).round(2)
+extremes.set_axis(["minimum", "mean", "maximum"]).rename_axis(columns=None).round(2).T
 
 # %% [markdown]
 # An estimator **dominates** IVQR if its error is no larger in any design, and smaller in some. None
@@ -345,10 +345,10 @@ axes[0].set_ylabel("ours")
 plt.show()
 
 # %% [markdown]
-# The next table summarises the figure. Its first two columns are means over the cells. The
-# **discrepancy** is the median of $|\log(\text{ours}/\text{paper})|$, so 0.05 is about 5%. The last
-# column is the discrepancy that Monte Carlo error alone would produce, if the paper's standard
-# errors equal ours.
+# The next table summarises the figure. Its first two columns are means over the cells that the
+# paper reports, which omit $\tau = 0.2$ for the methods that use 2SLS. The **discrepancy** is the
+# median of $|\log(\text{ours}/\text{paper})|$, so 0.05 is about 5%. The last column is the
+# discrepancy that Monte Carlo error alone would produce, if the paper's standard errors equal ours.
 
 # %% tags=["hide-input"]
 compared = agreement("model1", results).set_axis(["ours", "paper", "discrepancy"], axis=1)
@@ -363,9 +363,10 @@ pd.concat({role: compared.loc[names] for role, names in roles.items()}).round(3)
 # by more than that, and `agg_qr` by much more.
 #
 # A likely cause is the optimiser. The GMM criterion has many local minima, and the paper minimises
-# it by simulated annealing, which we do not. Our `agg_qr` is nearly equal to QR in this model.
-# Theory predicts that when $c_1 = 0$, since QR is then efficient. The published `agg_qr` is closer
-# to IVQR, so our `avg_qr` gains more than the published one in the exogenous designs.
+# it by simulated annealing, a random search that we do not use. Our `agg_qr` is nearly equal to QR
+# in this model. Theory predicts that when $c_1 = 0$, since QR is then efficient. The published
+# `agg_qr` is closer to IVQR, so our `avg_qr` gains more than the published one in the exogenous
+# designs.
 #
 # `agg_2sls` agrees in the typical cell, but its mean is higher than the paper's. At low quantiles
 # with a heterogeneous effect, ours has more of the bias of 2SLS. That hardly affects `avg_2sls`,

@@ -224,9 +224,9 @@ print(f"Sup-t critical value of the band: {((band['upper'] - effect) / se).iloc[
 process.tests(level=level).round(3)
 
 # %% [markdown]
-# The critical value and the statistic `constant` are near ours. They differ because the library's
-# kernel window lies between two quantiles of the residuals, and need not be symmetric about zero.
-# It also rescales the joint covariance to agree with each fit's own standard errors.
+# The critical value and the statistic of the test `constant` are near ours. They differ because the
+# library's kernel window lies between two quantiles of the residuals, and need not be symmetric
+# about zero. It also rescales the joint covariance to agree with each fit's own standard errors.
 #
 # The next table states each null hypothesis, which is to hold at every $\tau$.
 #
@@ -286,8 +286,8 @@ pd.DataFrame(robustness)
 
 # %% [markdown]
 # All four conclusions stand. But the size of the effect in the upper tail does not: with the
-# squares it more than doubles. So we can be confident that the effect rises with $\tau$, and much
-# less confident by how much.
+# squares it more than doubles. So we can be confident that the effect varies with $\tau$, and is
+# larger at the median than at low quantiles. Its size in the upper tail is much less certain.
 #
 # ### Observed heterogeneity
 #
@@ -453,7 +453,7 @@ check_quantile_correlation()
 # The other factors cancel in the correlation, so only the last factor of $\psi_i$ matters. With $U$
 # the uniform rank, it is $\tau - 1\{U < \tau\}$, whose variance is $\tau(1 - \tau)$. Both
 # indicators equal one with probability $\tau_1$, so their covariance is $\tau_1(1 - \tau_2)$. The
-# correlation is that of a Brownian bridge:
+# correlation is therefore
 #
 # $$
 # \sqrt{\frac{\tau_1\,(1 - \tau_2)}{\tau_2\,(1 - \tau_1)}} .

@@ -293,7 +293,7 @@ for label, (variant, options) in variants.items():
     cells["breakdown"] = f"{variant.sensitivity(0.5, **options).breakdown:.1f}"
     robustness[label] = cells
 lower, upper = schools.robust_conf_set(0.5).hull
-print(f"Score interval with all the controls: [{lower:.1f}, {upper:.1f}]")
+print(f"Weak-instrument-robust interval, with all the controls: [{lower:.1f}, {upper:.1f}]")
 pd.DataFrame(robustness).T
 
 # %% [markdown]
@@ -305,9 +305,9 @@ pd.DataFrame(robustness).T
 # ### Choosing a bound
 #
 # A bound must come from outside the estimates: from earlier studies, from theory, or from how far
-# QR moves when you add controls like the ones that you lack. State it in the coefficient's units,
-# before you compare IVQR with QR. Better still, report the whole plot, so that each reader can
-# apply a bound of their own.
+# QR moves when you add observed controls that resemble the unobserved ones. State it in the
+# coefficient's units, before you compare IVQR with QR. Better still, report the whole plot, so that
+# each reader can apply a bound of their own.
 #
 # The data can reject a bound. The difference $\hat\beta_R - \hat\beta_U$ estimates the bias of QR.
 # So we reject $\bar b$ if the absolute difference exceeds {eq}`eq-sensitivity-reach`, with $s$ the
@@ -580,7 +580,8 @@ fewer_controls.sensitivity(0.5, bounds=[0, 1, 2, 3, np.inf])
 # range the centre rises faster than the half-length, so the lower limit rises.
 #
 # Here the lower limit falls only just below zero, and with `jacobian="silverman"` it stays above.
-# So a breakdown value alone can mislead. When `excludes_zero` has two ranges, report the plot.
+# So a breakdown value alone can mislead. When the interval excludes zero over two separate ranges
+# of bounds, report the plot.
 #
 # ```{solution-end}
 # ```

@@ -288,9 +288,9 @@ pd.DataFrame(robustness)
 
 # %% [markdown]
 # The point estimate is stable, and every Wald interval excludes zero. But the $F$ statistics at
-# the median are below 20, so the score interval is the safer one to report. It excludes zero with
-# route effects alone, and includes zero in the other two specifications. The evidence is thus
-# weaker than the standard errors suggest.
+# the median are at a level where the Wald interval can undercover ({numref}`fig-score-coverage`),
+# so report the score interval. It excludes zero with route effects alone, and includes zero in the
+# other two specifications. The evidence is thus weaker than the standard errors suggest.
 #
 # With route effects the elasticity is similar at the three quartiles, but the library warned of a
 # short panel at 0.25 and 0.75. The next section explains why.
@@ -374,7 +374,7 @@ pd.crosstab(
 #
 # For air travel, $N/T$ is 287. The limit is 300 at the median, and 75 at the other quartiles. So we
 # can report the median elasticity. We cannot conclude that the elasticity is the same in years of
-# low and high demand, since the bias moves the three estimates together.
+# low and high demand, since the bias moves the three estimates towards one another.
 #
 # ## The half-panel jackknife
 #

@@ -94,7 +94,7 @@ pd.DataFrame(fits).T[["estimate", "std_error", "lower", "upper"]].astype(float).
 strength = {"usual": model.first_stage()["f_stat"].item()}
 for each in [0.1, 0.25, 0.5, 0.75, 0.9]:
     strength[f"τ = {each}"] = model.first_stage(tau=each)["f_stat"].item()
-pd.DataFrame([strength], ["first-stage F"]).round(1)
+pd.Series(strength).to_frame("first-stage F").round(2)
 
 # %% [markdown]
 # The usual $F$ passes the rule of thumb of 10. At most quantiles the $F$ that matters is far lower.
@@ -224,8 +224,8 @@ slider(draw_sets, "First stage π", [0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1], start=0
 # in only one: that of the first stage. The other $L - 1$ degrees of freedom raise the critical
 # value, and lengthen the set.
 #
-# {cite:t}`kleibergen2005` splits the statistic in two. Let $p = \sum_i \tilde Z_i D_i$ be the first
-# stage, and $C$ its covariance with $g$. Then $\hat\pi = p - CV^{-1}g$ is asymptotically
+# {cite:t}`kleibergen2005` splits the statistic in two. Let $m = \sum_i \tilde Z_i D_i$ be the first
+# stage, and $C$ its covariance with $g$. Then $\hat\pi = m - CV^{-1}g$ is asymptotically
 # independent of $g$, and
 #
 # $$
@@ -309,7 +309,7 @@ say(f"Each cell has {samples} samples, so two Monte Carlo standard errors are {n
 coverage = groups[["wald", "score"]].agg(["min", "mean"]).round(3)
 coverage.rename(columns={"wald": "Wald", "min": "least"}).rename_axis(None)
 
-# %% mystnb={"figure": {"name": "fig-score-coverage", "caption": "Coverage of the two 95% intervals in each cell, against the cell's median first-stage $F$ at the quantile. The grey band is 0.92 to 0.98."}, "image": {"alt": "Score coverage stays near 0.95 at every F. Wald coverage falls as low as 0.74 where F is below about 20."}} tags=["hide-input"]
+# %% mystnb={"figure": {"name": "fig-score-coverage", "caption": "Coverage of the two 95% intervals in each cell, against the cell's median first-stage $F$ at the quantile. The grey band is 0.92 to 0.98."}, "image": {"alt": "Score coverage stays near 0.95 at every F. Wald coverage falls as low as 0.74, in cells whose F runs from 2 to about 50."}} tags=["hide-input"]
 _, ax = plt.subplots()
 ax.axhspan(0.92, 0.98, color="0.9")
 ax.plot(study["f_at_tau"], study["wald"], "x", color="#D55E00", label="Wald")
@@ -320,14 +320,15 @@ plt.show()
 
 # %% [markdown]
 # The Wald interval covers well in the simulation models and the stress designs. It fails in some
-# real populations, mostly where the $F$ at the quantile is low. The score set covers about 95% in
-# every group. Here are all the cells in which it falls outside 0.92 to 0.98. With so many cells, a
-# few such results are expected by chance.
+# real populations, and not only where the $F$ at the quantile is very low. The score set covers
+# about 95% in every group. Here are all the cells in which it falls outside 0.92 to 0.98. With so
+# many cells, a few such results are expected by chance.
 
 # %% tags=["hide-input"]
 misses = study[~study["score"].between(0.92, 0.98)]
 say(f"{len(misses)} of {len(study)} cells:")
-misses.set_index(["group", "dgp", "design", "tau"])[["score"]]
+for row in misses.itertuples():
+    say(f"{row.score:.3f} in {row.dgp} (design {row.design} of the {row.group}), at τ = {row.tau}.")
 
 # %% [markdown]
 # What does that cost in length? In each cell we divide the median length of the score set's hull,
@@ -352,20 +353,28 @@ pd.DataFrame(columns).rename_axis(None)
 # (sec-score-calibration)=
 # ## With weights, clusters, lags and fixed effects
 #
-# A second stored study crosses the options: four kinds of weight, four sampling designs, absorbed
-# fixed effects or none, and sandwich or bootstrap standard errors. Each sample has 720 observations
-# and two strong instruments, and is fitted at $\tau = 0.35$ by several methods. There are 40
-# clusters, or 30 by 24 in two ways. Lags with `absorb` or with frequency weights are refused.
+# A second stored study tries every combination of these options:
+#
+# - no weights, frequency weights, sampling weights, or whole numbers of no stated type;
+# - independent observations, 40 clusters, $30 \times 24$ two-way clusters, or a time series;
+# - absorbed fixed effects, or none;
+# - sandwich standard errors, or the bootstrap.
+#
+# The package refuses a time series with fixed effects or with frequency weights. Each sample has
+# 720 observations and two strong instruments, and several methods fit it at $\tau = 0.35$.
 #
 # The **size** of a 5% test is how often it rejects a true null hypothesis. Its **power** is how
 # often it rejects a false one: here a slope that is 20% too high, or an invalid instrument. The
-# table gives means over the methods and the other options.
+# table gives means over the methods and the other options. The difference-in-$J$ test is that of
+# the additional moments in {doc}`Chapter 5 <05_averaging_qr>`.
 
 # %% tags=["hide-input"]
 crossings = stored("calibration")
 crossings = crossings[crossings["figure"] != "refused"].replace({"coverage": "Wald coverage"})
-designs = ["independent", "clustered", "two-way", "lags"]
-means = crossings.pivot_table("value", "figure", "design")[designs].round(2)
+crossings["figure"] = crossings["figure"].str.replace("additional moments", "diff.-in-J")
+names = {"independent": "i.i.d.", "clustered": "one-way", "two-way": "two-way", "lags": "series"}
+means = crossings.pivot_table("value", "figure", "design")[list(names)].round(2)
+means = means.rename(columns=names).rename_axis(columns=None)
 means.sort_index(key=lambda names: names.str.startswith("power"), kind="stable").rename_axis(None)
 
 # %% [markdown]
@@ -378,9 +387,10 @@ errors = levels["value"].where(levels["figure"].str.startswith("size"), 1 - leve
 count, trials = (errors * levels["samples"]).round(), levels["samples"]
 is_off = (binom.sf(count - 1, trials, 0.08) < 0.05) | (binom.cdf(count, trials, 0.02) < 0.05)
 say(f"{is_off.sum()} of {len(levels)} results:")
-levels[is_off].set_index(["figure", "method", "design", "absorb", "weights"])[
-    ["value"]
-].sort_index()
+for row in levels[is_off].sort_values("figure").itertuples():
+    weights = {"none": "no", "whole": "whole-number"}.get(row.weights, row.weights)
+    options = f"{row.design}, {weights} weights{', fixed effects' if row.absorb else ''}"
+    say(f"The {row.figure} of {row.method} is {row.value:.2f} ({options}).")
 
 # %% [markdown]
 # No interval is among them. Two tests are. With two-way clusters and `absorb`, the $J$ test of 2SLS
@@ -414,10 +424,10 @@ rates.set_axis(["models", "stress", "real", "weak"]).T
 # In the first two groups the Wald interval covers, so count every warning there as a false alarm.
 # They are rare. In the other two, most warnings are about weak identification.
 #
-# The limit for the $F$ at a quantile is 5 with one instrument, which is significant at 2.5%. With
-# more instruments it is the $F$ that is equally significant. {numref}`fig-score-coverage` shows
-# that no limit separates the cells cleanly: the Wald interval can undercover with a much larger
-# $F$. So the absence of a warning does not guarantee its coverage.
+# The package warns if the $F$ at a quantile is below its 2.5% critical value, which is 5 with one
+# instrument. {numref}`fig-score-coverage` shows that no limit separates the cells cleanly: the Wald
+# interval can undercover with a much larger $F$. So the absence of a warning does not guarantee its
+# coverage.
 #
 # ## Reporting the interval
 #
@@ -437,7 +447,8 @@ table(process, terms="educ", intervals="score")
 # - A score test fixes the slope at its null value. It needs no density, and no strong instruments.
 # - The CLR test concentrates on the direction of the first stage, so its set is shorter than the
 #   Anderson-Rubin set. It can hide a rejected model, so report $J$ too.
-# - An unbounded set says that the data do not identify the slope at that quantile.
+# - An unbounded set says that the data cannot bound the slope at that quantile, though they may
+#   exclude some values.
 #
 # {doc}`../book/inference` says what the score set assumes under each option.
 #
@@ -539,9 +550,9 @@ def hidden_limit():
 
 
 # %% [markdown]
-# The set is unbounded below if this is under 3.84. That happens at low quantiles, however strong
-# the first stage is. Few treated observations lie below the fit there, so a still lower slope can
-# change few signs.
+# The set is unbounded below if this is under 3.84. For a given $n$, that happens at a sufficiently
+# low quantile, however strong the first stage is. Few treated observations lie below the fit there,
+# so a still lower slope can change few signs.
 #
 # ```{solution-end}
 # ```

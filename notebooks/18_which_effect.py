@@ -232,8 +232,8 @@ def unconditional_effect(model, data, treatment):
 # where $I_y = 1\{Y \le y\}$. We estimate $\pi$ by a logit, and subtract the weights' sample mean so
 # that both functions end at one. Some weights are negative, so the estimated functions need not be
 # increasing. We therefore invert them by counting: if a function is at most $\tau$ at $k$ of the
-# distinct outcomes, its $\tau$-quantile is the $k$-th smallest. This is called **monotone
-# rearrangement**.
+# distinct outcomes, its $\tau$-quantile is the $k$-th smallest (one below the usual convention).
+# This is called **monotone rearrangement**.
 
 
 # %%
@@ -378,7 +378,8 @@ pd.DataFrame({name: (found[se.columns].abs() > 1.96 * se).sum() for name, se in 
 # Both first-stage $F$ statistics are below 10, so the package warns that the instrument is weak. It
 # also warns that at the highest quantiles the equations have no solution or several, or can be
 # solved only with heavy smoothing. With the baseline controls they have none at $\tau = 0.9$, so
-# both IVQR estimates there are unreliable. The folded cells silence these warnings.
+# the conditional and the unconditional estimates there are unreliable. The folded cells silence
+# these warnings.
 #
 # The warnings recommend the confidence sets of {doc}`Chapter 17 <17_score_intervals>`, which remain
 # valid with a weak instrument. The next table summarises the nine 95% sets for the conditional
@@ -406,7 +407,7 @@ pd.DataFrame(robust)
 #   instrument's validity, and none can repair it.
 # - **The estimates are too imprecise to rank.** With the baseline controls, the conditional effect
 #   seems to rise with $\tau$ while the compliers' effect is flat. But the bands in
-#   {numref}`fig-which-card` are wide, and the rise largely disappears with `smsa66`.
+#   {numref}`fig-which-card` are wide, and the rise is less than half as large with `smsa66`.
 # - **The Wald intervals are unreliable.** At some deciles the first-stage $F$ is below 1, and most
 #   of the robust sets are unbounded. Yet with the baseline controls they exclude zero at eight
 #   deciles, where the $t$ test does so at two or three. With `smsa66` they exclude it at none. The
