@@ -60,12 +60,12 @@ class Sampling:
         """The number of observations for which each row stands."""
         if self.frequencies is not None and self.weight_type == "frequency":
             return self.frequencies
-        return np.ones(len(self.weights))
+        return np.broadcast_to(1.0, len(self.weights))  # which takes no memory
 
     @cached_property
     def unit_weights(self) -> Array:
         """The weight of one observation in each row."""
-        return self.weights / self.counts
+        return self.weights / self.counts if self.weight_type == "frequency" else self.weights
 
     @cached_property
     def n(self) -> float:

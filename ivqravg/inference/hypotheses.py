@@ -161,35 +161,40 @@ class FirstStage:
         return self.rank.stat / self.rank.df
 
     def exceeds(self, limit: float) -> bool:
-        """Whether every F does."""
+        """Whether every F of the usual first stage does."""
         if self.joint_f < limit or len(self._regression.regressors) == 1:
             return self.joint_f >= limit
         # A test in the direction of the fitted values alone is a cheap lower bound.
-        _, scale, x, z, slopes, regressors = self._regression
+        *_, x, z, slopes, regressors = self._regression
         coefficients = slopes @ regressors.T
-        fitted = times(z, coefficients)
-        scores = fitted * (times(x, regressors.T) - fitted) * scale
-        variances = self._covariance(lambda part: scores[part], len(slopes)).diagonal()
-        if np.all(np.sum(coefficients**2, axis=0) ** 2 >= limit * len(slopes) * variances):
-            return True
-        return all(test.stat >= limit * test.df for test in self.tests)
+
+        def scores(part: slice) -> Array:
+            fitted = times(z[part], coefficients)
+            return fitted * (times(x[part], regressors.T) - fitted)
+
+        variances = self._covariance(scores, len(slopes)).diagonal()
+        is_clear = np.all(np.sum(coefficients**2, axis=0) ** 2 >= limit * len(slopes) * variances)
+        return bool(is_clear) or all(test.stat >= limit * test.df for test in self.tests)
 
     def _test(self, combination: Array, directions: Array) -> Test:
         """Test that some directions of the instruments do not predict a combination of x."""
         _, scale, x, z, slopes, _ = self._regression
         errors = (x @ combination - z @ (slopes @ combination))[:, None] * scale
-        z, values = times(z, directions), slopes @ combination @ directions
+        values = slopes @ combination @ directions
         covariance = self._covariance(lambda part: z[part] * errors[part], len(values))
-        return chi2_test(wald(values, covariance), len(values))
+        return chi2_test(wald(values, directions.T @ covariance @ directions), len(values))
 
     def _covariance(self, scores: Scores, inverted: int) -> Array:
-        """Of the mean of scores that are given only for the observations with any weight."""
+        """Of the mean of scores that are given only for the observations with any weight.
+
+        The others share one row of zeros, which saves the memory of a whole matrix.
+        """
         problem, rows = self.problem, self._regression.rows
-        if rows is not None:
-            near = scores(slice(None))
-            every = np.zeros((near.shape[1], len(problem.sample.y))).T
-            every[rows], scores = near, every.__getitem__
-        return problem.covariance(scores, inverted=inverted)
+        if rows is None:
+            return problem.covariance(scores, inverted=inverted)
+        near, place = scores(slice(None)), np.full(len(problem.sample.y), -1)
+        place[rows], padded = np.arange(len(rows)), np.vstack([near, 0 * near[:1]])
+        return problem.covariance(lambda part: padded.take(place[part], axis=0), inverted=inverted)
 
 
 @shared
