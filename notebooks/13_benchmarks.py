@@ -411,7 +411,7 @@ plt.show()
 # If cost is proportional to $n$, each tenfold increase multiplies it by ten. The table gives the
 # factor for the increase that ends at each $n$. A factor below ten reflects a fixed cost, which
 # matters most in small samples. A factor above ten can arise when the arrays are too large for
-# the processor's cache.
+# the processor's cache, or when the operating system is slow to allocate them.
 
 # %% tags=["hide-input"]
 by_size = full.query("test == 'rows'").astype({"size": int})

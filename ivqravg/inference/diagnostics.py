@@ -261,10 +261,10 @@ def weak_at_quantile(stage: FirstStage) -> Iterator[Diagnostic]:
     if stage.joint_f < (limit := _limit_at_quantile(stage)):
         yield Diagnostic(
             Severity.ESTIMATE,
-            f"Weak identification at tau=?: the first-stage F there is below {limit:.1f}, so the "
+            f"Weak identification at tau=?: the first-stage F there is below {limit:.2f}, so the "
             f"Wald interval may mislead. {_USE_SCORE}",
             stage.problem.tau,
-            f"F = {min(stage.joint_f, limit - 0.1):.1f}",
+            f"F = {stage.joint_f:.2f}",
             errors.WeakInstrumentWarning,
         )
 

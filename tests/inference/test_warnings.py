@@ -72,7 +72,7 @@ def test_weak_quantiles_are_named_in_one_warning(card):
     with pytest.warns(WeakInstrumentWarning, match=r"F = 2\.8"):
         card.first_stage(tau=0.5)
     (message,) = raised(card.fit_process, [0.5, 0.8, 0.9])
-    assert "tau=0.5 (F = 2.8), 0.9 (F = 3.7)" in message
+    assert "tau=0.5 (F = 2.81), 0.9 (F = 3.73)" in message
     assert "robust_conf_set" in message
 
 
