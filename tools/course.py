@@ -2,10 +2,12 @@
 
 import argparse
 import csv
+import os
 import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import zlib
 from importlib.util import find_spec
 from pathlib import Path
@@ -35,7 +37,10 @@ c.Execute.timeout = 300  # seconds for each cell
 def nbgrader(course, *arguments):
     """Run an nbgrader command in the course's folder, and show its log only if it fails."""
     command = [sys.executable, "-m", "nbgrader", *arguments]
-    done = subprocess.run(command, cwd=course, capture_output=True, text=True)
+    # nbgrader looks for alembic on the PATH, and make does not activate the environment.
+    path = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
+    environment = os.environ | {"PATH": path}
+    done = subprocess.run(command, cwd=course, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"nbgrader {arguments[0]} failed:\n{done.stderr}")
 

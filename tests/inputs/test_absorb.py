@@ -61,7 +61,7 @@ def test_what_the_levels_explain_is_dropped_by_name(data, weights):
     data = data.assign(age=data.year - data["size"], mean=data.groupby("firm").z.transform("mean"))
     with pytest.warns(DataWarning, match="'size', 'age', 'mean': constant within.*'firm', or coll"):
         design, _ = from_formula(
-            "y ~ size + year + age + [d ~ mean + z]", data, weights, absorb="firm"
+            "y ~ size + year + age + [d ~ mean + z]", data, weights=weights, absorb="firm"
         )
     assert (design.exog, design.instruments) == (("Intercept", "year"), ("z",))
 

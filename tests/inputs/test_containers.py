@@ -48,8 +48,8 @@ def test_other_libraries_tables_are_read_by_name(data, convert):
     design, encode = from_arrays(
         data.y.set_axis(np.arange(N) + 100),
         *(table.select(names) for names in parts[1:]),
-        table["w"],
-        table["firm"],
+        weights=table["w"],
+        clusters=table["firm"],
     )
     assert_same(design, expected)
     assert_array_equal(encode(table.select(["d", "x", "g"])), by_pandas(data))

@@ -199,7 +199,7 @@ def test_weights_and_data_are_checked(data):
         from_formula("y ~ x", data, weights="W")
     with pytest.raises(ValueError, match="different indexes"):
         from_formula("y ~ x", data, weights=data.w[::-1])
-    with pytest.raises(ValueError, match="must be a pandas DataFrame"):
+    with pytest.raises(ValueError, match="must be a pandas, polars or Arrow table"):
         from_formula("y ~ x", data.to_numpy())
 
 
