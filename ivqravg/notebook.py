@@ -325,7 +325,7 @@ class _ShowOnce:
             return
         # In a simulation the same warning comes with different numbers in each sample.
         text = str(message)
-        kind = self.shell.execution_count, kind_of(text)
+        kind = self.shell.last_execution_result, kind_of(text)  # nbval does not count cells
         if text not in self.seen and kind not in self.seen:
             say(f"Warning: {text}")
         self.seen |= {text, kind}

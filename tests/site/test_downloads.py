@@ -79,6 +79,10 @@ def test_a_downloaded_chapter_is_plain_and_linked(name, course):
 def test_a_download_numbers_things_as_the_page_does(name):
     page, text = built(name).article, prose(download(name))
     shown = [number.get_text().strip("# ") for number in page.select(".caption-number, .eqno")]
+    # A table that a cell prints has a caption in bold, which Sphinx does not number.
+    bold = [caption.get_text() for caption in page.select("p > strong")]
+    shown += [each.rstrip(".") for each in bold if re.fullmatch(r"Table [\d.]+", each)]
+    assert len(set(shown)) == len(shown)
     written = re.findall(r"^(?:<a .*?</a>)?(?:\*\*|### )([A-Z][a-z.]+ \d+\.\d+)\.", text, re.M)
     written += [f"({number})" for number in re.findall(r"\\tag\{([\d.]+)\}", text)]
     assert sorted(written) == sorted(shown)
