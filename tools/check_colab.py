@@ -21,7 +21,7 @@ COLAB = [
     "pandas==2.2.3",
     "scipy==1.16.3",
 ]
-RUNNER = ["ipykernel", "jupytext", "nbclient"]
+RUNNER = ["ipykernel", "jupytext", "nbclient", "pybtex"]
 
 
 def install(folder):
